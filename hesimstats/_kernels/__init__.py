@@ -1,0 +1,1 @@
+"""Compiled loops that take arrays and know nothing of pandas."""

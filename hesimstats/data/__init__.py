@@ -1,0 +1,1 @@
+"""Reading, formulas, reshaping and printed tables."""

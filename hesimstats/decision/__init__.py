@@ -1,0 +1,1 @@
+"""From outcomes to a decision: ICERs, value of information, sensitivity and equity."""

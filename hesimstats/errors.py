@@ -1,0 +1,113 @@
+"""The errors and warnings of the package, and the phrases their messages share."""
+
+import difflib
+import sys
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from types import FrameType
+
+_PACKAGE = str(Path(__file__).parent)
+
+
+class InputError(ValueError):
+    """An input that cannot be used. The message names the cause and the remedy.
+
+    Examples
+    --------
+    >>> try:
+    ...     hs.Beta(mean=1.2, se=0.1)
+    ... except hs.InputError:
+    ...     print("refused")
+    refused
+    """
+
+
+class ConvergenceError(RuntimeError):
+    """A fit or a numerical method that did not reach an answer.
+
+    Examples
+    --------
+    >>> issubclass(hs.ConvergenceError, RuntimeError)
+    True
+    """
+
+
+class HesimstatsWarning(UserWarning):
+    """The base of every warning from this package.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", hs.HesimstatsWarning)
+    """
+
+
+class DataWarning(HesimstatsWarning):
+    """Rows were dropped, or the data may not be what was meant.
+
+    Examples
+    --------
+    >>> issubclass(hs.DataWarning, hs.HesimstatsWarning)
+    True
+    """
+
+
+class ConvergenceWarning(HesimstatsWarning):
+    """An estimate lies at the edge of its range, or some refits failed.
+
+    Examples
+    --------
+    >>> issubclass(hs.ConvergenceWarning, hs.HesimstatsWarning)
+    True
+    """
+
+
+class ModelWarning(HesimstatsWarning):
+    """A result needs care, as when survival curves cross.
+
+    Examples
+    --------
+    >>> issubclass(hs.ModelWarning, hs.HesimstatsWarning)
+    True
+    """
+
+
+def warn(message: str, category: type[HesimstatsWarning]) -> None:
+    """Warn at the user's own line, however deep in the package the cause was found."""
+    level = 1
+    frame: FrameType | None = sys._getframe()
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def quoted(item: object) -> str:
+    """Return an item as the user would type it, without NumPy's ``np.float64(...)`` wrapper."""
+    return repr(item.item() if hasattr(item, "dtype") and hasattr(item, "item") else item)
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    """Return the first few items, quoted, with a count of the rest."""
+    every = list(items)
+    shown = ", ".join(quoted(item) for item in every[:most])
+    return shown + (f" and {len(every) - most:,} more" if len(every) > most else "")
+
+
+def suggest(name: object, known: Iterable[object]) -> str:
+    """Return sentences that offer the nearest known name, and list the choices."""
+    choices = list(known)
+    if not choices:
+        return "There are none to choose from."
+    plain = {str(choice).strip().casefold(): choice for choice in choices}
+    nearest = difflib.get_close_matches(str(name).strip().casefold(), plain, n=1)
+    hint = f"Did you mean {quoted(plain[nearest[0]])}? " if nearest else ""
+    return f"{hint}The choices are {listing(choices, most=12)}."
+
+
+def check_choice(what: str, value: object, choices: Iterable[object]) -> None:
+    """Refuse a value that is not one of the choices."""
+    known = list(choices)
+    if not any(value is choice or (type(value).__hash__ and value == choice) for choice in known):
+        raise InputError(f"Unknown {what} {quoted(value)}. {suggest(value, known)}")

@@ -1,0 +1,1 @@
+"""Workbooks, HTML reports and saved files."""

@@ -1,0 +1,1 @@
+"""Parameters, lazy expressions over them, and their random streams."""
