@@ -105,7 +105,7 @@ def _plain(column: pd.Series) -> pd.Series:
         return column.astype(bool)
     if kind == "integer" and len(column):
         # Identifiers too long for int64 stay as they are: a float would merge neighbours.
-        fits = -(2**63) <= column.min() and column.max() < 2**63
+        fits = column.min() >= -(2**63) and column.max() < 2**63
         return column.astype(np.int64) if fits else column
     return column.astype(np.float64) if kind in _NUMBERS else column
 
