@@ -1,0 +1,281 @@
+"""Design matrices that code new data exactly as the data of the fit were coded.
+
+patsy parses the formula, chooses the contrasts and names the columns. Its own designs neither
+pickle nor run quickly, so only plain arrays are kept from it.
+"""
+
+import itertools
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+import patsy.builtins
+from patsy.parse_formula import parse_formula
+
+from ..errors import InputError, listing, quoted, suggest
+from .covariates import Covariate, level_codes, observed_levels, plain
+from .expressions import Expression, Functions, disguise, reveal
+
+_BOX = type(patsy.builtins.C(None))
+_MOST_NUMERALS = 20  # More levels than this, all numerals, are a measurement stored as text.
+
+
+def parse_terms(text: str, frame: pd.DataFrame) -> patsy.ModelDesc:
+    """Return patsy's reading of a formula."""
+    try:
+        tree = parse_formula(disguise(text, frame.columns))
+        _refuse_lost_powers(tree)
+        return patsy.ModelDesc.from_formula(tree)
+    except patsy.PatsyError as error:
+        raise InputError(f"Cannot read the formula {text!r}: {reveal(error.message)}.") from None
+
+
+def _refuse_lost_powers(node: Any) -> None:
+    """Refuse ``age**2`` and ``age*age``, which the formula language reads as plain ``age``."""
+    if node.type in ("**", "*", ":"):
+        left, right = (
+            part.token.extra if part.type == "PYTHON_EXPR" else None for part in node.args
+        )
+        if left is not None and (node.type == "**" or left == right):
+            name = reveal(left)
+            raise InputError(
+                f"In a formula, {node.type} makes interactions, and {name} with itself is just "
+                f"{name}. Write a power inside I(), as in I({name}**2)."
+            )
+    for part in node.args:
+        _refuse_lost_powers(part)
+
+
+@dataclass(frozen=True)
+class _Factor:
+    """One variable of a formula: numeric columns, or levels if it is categorical."""
+
+    expression: Expression
+    covariates: tuple[Covariate, ...]
+    levels: tuple[Any, ...] = ()
+
+    def raw(self, frame: pd.DataFrame) -> Any:
+        return self.expression({column.name: column.read(frame) for column in self.covariates})
+
+    def values(self, frame: pd.DataFrame) -> np.ndarray:
+        """Return a level's position, or a row of numbers, for each row."""
+        if self.expression.is_column:
+            name = self.covariates[0].name
+            if self.levels:
+                return level_codes(frame[name], self.levels, f"Column {name!r}")
+            return self.covariates[0].numbers(frame[name])[:, None]
+        return self.coded(self.raw(frame), frame)
+
+    def coded(self, value: Any, frame: pd.DataFrame) -> np.ndarray:
+        text = self.expression.text
+        if self.levels:
+            return level_codes(_labels(value, frame, text), self.levels, f"The term {text!r}")
+        numbers = np.asarray(_one_per_row(value, frame, text), dtype=float).reshape(len(frame), -1)
+        if not np.isfinite(numbers).all():
+            bad = np.flatnonzero(~np.isfinite(numbers).all(axis=1))
+            inputs = (f"{c} = {quoted(frame[c].iloc[bad[0]])}" for c in self.expression.columns)
+            raise InputError(
+                f"The term {text!r} is not finite in rows {listing(frame.index[bad])} (in the "
+                f"first, {', '.join(inputs)}). Change the term, or remove those rows."
+            )
+        return numbers
+
+
+def _one_per_row(value: Any, frame: pd.DataFrame, text: str) -> Any:
+    if np.shape(value)[:1] != (len(frame),) or np.ndim(value) > 2:
+        raise InputError(
+            f"The term {text!r} has the shape {np.shape(value)}; it must give a value for each "
+            f"of the {len(frame):,} rows, from the columns of the data."
+        )
+    return value
+
+
+def _labels(value: Any, frame: pd.DataFrame, text: str) -> pd.Series:
+    labels = _one_per_row(value.data if isinstance(value, _BOX) else value, frame, text)
+    if np.ndim(labels) != 1:
+        raise InputError(f"The term {text!r} has several columns, so they must hold numbers.")
+    return pd.Series(labels).set_axis(frame.index)
+
+
+def _learn_factor(code: str, frame: pd.DataFrame, functions: Functions) -> tuple[_Factor, Any]:
+    """Return a factor, and a one-row stand-in for its values from which patsy can code it."""
+    expression = Expression(code, frame.columns, functions)
+    covariates = tuple(Covariate.of(frame[name]) for name in expression.columns)
+    data = {column.name: column.read(frame) for column in covariates}
+    expression.freeze(data, len(frame))
+    value = expression(data)
+    factor = _Factor(expression, covariates, _levels(value, frame, expression))
+    values = factor.coded(value, frame)
+    if not expression.is_column:
+        _require_row_by_row(factor, frame, values)
+    if not factor.levels:
+        return factor, values[:1].copy()
+    contrast = value.contrast if isinstance(value, _BOX) else None
+    return factor, _BOX([factor.levels[0]], contrast, factor.levels)
+
+
+def _levels(value: Any, frame: pd.DataFrame, expression: Expression) -> tuple[Any, ...]:
+    """Return the levels of a categorical value, and none for a numeric one."""
+    text, marked = expression.text, isinstance(value, _BOX)
+    if marked and value.levels is not None:
+        return tuple(value.levels)
+    if not marked and np.ndim(value) != 1:
+        return ()
+    labels = plain(_labels(value, frame, text))
+    if not marked and labels.dtype.kind in "if":
+        return ()
+    levels = observed_levels(labels)
+    if len(levels) < 2:
+        raise InputError(
+            f"The term {text!r} has only the level {listing(levels)} in these data, so its "
+            "effect cannot be estimated. Remove it from the formula."
+        )
+    if not marked and labels.dtype == object:
+        numerals = pd.to_numeric(pd.Series(levels), errors="coerce").notna().sum()
+        if numerals > _MOST_NUMERALS:
+            raise InputError(
+                f"{text!r} holds numbers as text, such as {listing(levels, most=3)}. Convert it "
+                f"with pd.to_numeric, or write C({text}) if each value is a category."
+            )
+    return levels
+
+
+def _require_row_by_row(factor: _Factor, frame: pd.DataFrame, values: np.ndarray) -> None:
+    """Refuse a term whose value in a row changes with the other rows, such as a rank."""
+    first = values.reshape(len(frame), -1)[:, 0]
+    spread = np.linspace(0, len(frame) - 1, min(len(frame), 200)).astype(int)
+    rows = np.unique([*spread, first.argmin(), first.argmax()])
+    rows = rows[np.argsort(first[rows], kind="stable")]
+    half, used = (len(rows) + 1) // 2, frame[list(factor.expression.columns)]
+    tolerance = 1e-10 * np.abs(values[rows]).max()
+    for probe in (rows[:1], rows[-1:], rows[:half][::-1], rows[-half:]):
+        try:
+            again = factor.values(used.iloc[probe])
+            same = again.shape == values[probe].shape
+            same = same and np.allclose(again, values[probe], rtol=0, atol=tolerance)
+        except InputError:
+            same = False
+        if not same:
+            raise InputError(
+                f"The value of {factor.expression.text!r} in one row depends on the other rows, "
+                "so it would mean something else at prediction. Compute it as a column of the "
+                "data, or use center(), standardize() or fixed numbers."
+            )
+
+
+# A column of the matrix is a product of parts. A part is a factor's position and either one of
+# its numeric columns or a weight for each of its levels.
+_Product = tuple[tuple[int, int | np.ndarray], ...]
+
+
+def _products(info: patsy.DesignInfo, position: Mapping[str, int]) -> Iterator[_Product]:
+    for subterm in itertools.chain.from_iterable(info.term_codings.values()):
+        choices = []
+        for factor in subterm.factors:
+            contrast = subterm.contrast_matrices.get(factor)
+            width = info.factor_infos[factor].num_columns
+            parts = range(width) if contrast is None else contrast.matrix.T.copy()
+            choices.append([(position[factor.name()], part) for part in parts])
+        # In patsy's order of columns the leftmost factor varies fastest.
+        yield from (product[::-1] for product in itertools.product(*choices[::-1]))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Design:
+    """The right side of a formula, with the coding it learned from the data of a fit.
+
+    It is immutable, pickles, and keeps no rows of data.
+
+    Attributes
+    ----------
+    formula : str
+        The right side as it was written.
+    terms : tuple of str
+        The names of the matrix's columns.
+    columns : tuple of str
+        The columns of data that it needs.
+
+    Examples
+    --------
+    >>> design = Design.fit("arm + center(age)", pd.DataFrame({"arm": ["a", "b"], "age": [50, 70]}))
+    >>> design.terms
+    ('Intercept', 'arm[T.b]', 'center(age)')
+    >>> design.matrix(pd.DataFrame({"arm": ["b"], "age": [65]}))
+    array([[1., 1., 5.]])
+    """
+
+    formula: str
+    terms: tuple[str, ...]
+    columns: tuple[str, ...]
+    _factors: tuple[_Factor, ...]
+    _products: tuple[_Product, ...]
+
+    @classmethod
+    def fit(cls, right_side: str, frame: pd.DataFrame, functions: Functions = None) -> "Design":
+        """Learn levels, contrasts and transforms from a frame with no missing values."""
+        if not isinstance(right_side, str):
+            raise InputError(f"A formula is text such as 'age + female', not {right_side!r}.")
+        description = parse_terms(right_side, frame)
+        if description.lhs_termlist:
+            raise InputError(f"Give only the part of {right_side!r} to the right of the ~.")
+        if not len(frame):
+            raise InputError(f"There are no rows of data for the formula {right_side!r}.")
+        terms = description.rhs_termlist
+        codes = dict.fromkeys(factor.code for term in terms for factor in term.factors)
+        learned = {code: _learn_factor(code, frame, functions) for code in codes}
+        stand_ins = {code: stand_in for code, (_, stand_in) in learned.items()}
+        lookups = [patsy.Term([patsy.LookupFactor(f.code) for f in t.factors]) for t in terms]
+        try:
+            (info,) = patsy.design_matrix_builders([lookups], lambda: iter([stand_ins]), 0)
+        except (patsy.PatsyError, ValueError) as error:
+            raise InputError(f"Cannot code the formula {right_side!r}: {error}") from None
+        factors = tuple(factor for factor, _ in learned.values())
+        return cls(
+            right_side.strip(),
+            tuple(reveal(name) for name in info.column_names),
+            tuple(dict.fromkeys(name for f in factors for name in f.expression.columns)),
+            factors,
+            tuple(_products(info, {code: i for i, code in enumerate(codes)})),
+        )
+
+    @property
+    def levels(self) -> dict[str, tuple[Any, ...]]:
+        """The levels of each column that held labels or booleans, in their order in the fit."""
+        return {c.name: c.levels for f in self._factors for c in f.covariates if c.levels}
+
+    def without(self, term: str) -> "Design":
+        """Return the design less one column of its matrix, such as the intercept."""
+        kept = [i for i, name in enumerate(self.terms) if name != term]
+        return replace(
+            self,
+            terms=tuple(self.terms[i] for i in kept),
+            _products=tuple(self._products[i] for i in kept),
+        )
+
+    def matrix(self, frame: pd.DataFrame) -> np.ndarray:
+        """Return a row per row of the frame and a column per term, stored column by column.
+
+        Missing values, unseen levels and results that are not finite are refused.
+        """
+        for name in self.columns:
+            if name not in frame.columns:
+                raise InputError(
+                    f"The formula {self.formula!r} needs the column {name!r}, which these data "
+                    f"lack. {suggest(name, frame.columns)}"
+                )
+        matrix = np.ones((len(frame), len(self.terms)), order="F")
+        if not len(frame):
+            return matrix
+        # One factor at a time, so that a long frame holds only one factor's values.
+        for i, factor in enumerate(self._factors):
+            values = factor.values(frame)
+            for column, product in zip(matrix.T, self._products, strict=True):
+                for part in (part for owner, part in product if owner == i):
+                    column *= values[:, part] if isinstance(part, int) else part[values]
+        return matrix
+
+    def __repr__(self) -> str:
+        return f"Design({self.formula!r})"
