@@ -1,0 +1,30 @@
+import pickle
+
+import numpy as np
+import pandas as pd
+
+from hesimstats.data.summary import Summary
+
+
+def test_printing_rounds_and_the_frame_does_not():
+    table = pd.DataFrame({"strategy": [10000, 2.5], "cost": [1234567.891, np.nan]})
+    summary = Summary(table, title="Costs", notes=["Discounted at 3%."])
+    table.loc[0, "cost"] = 0
+    assert summary.frame.loc[0, "cost"] == 1234567.891
+    for fact in ("Costs", "1,234,568", "10000", "Discounted at 3%."):
+        assert fact in str(summary)
+        assert fact in summary._repr_html_()
+    assert "nan" not in str(summary)
+
+
+def test_user_text_is_not_markup():
+    table = pd.DataFrame({"<i>": ["<b>"]}, index=pd.Index(["<u>"], name="<s>"))
+    page = Summary(table, title="<script>", notes="<em>")._repr_html_()
+    for tag in ("i", "b", "u", "s", "script", "em"):
+        assert f"<{tag}>" not in page
+        assert f"&lt;{tag}&gt;" in page
+
+
+def test_a_summary_with_a_function_as_format_pickles():
+    summary = Summary(pd.DataFrame({"p": [0.25]}), formats={"p": lambda p: f"{p:.0%}"})
+    assert "25%" in str(pickle.loads(pickle.dumps(summary)))
