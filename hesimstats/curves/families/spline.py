@@ -1,0 +1,167 @@
+"""Royston-Parmar splines: a transform of survival that is a natural cubic spline in log time."""
+
+import copy
+from collections.abc import Iterable, Iterator, Mapping
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from hesimstats.curves.families.closed_form import (
+    log_time_start,
+    normal_log_hazard,
+    quietly,
+    softplus,
+    times,
+)
+from hesimstats.curves.families.piecewise import finite_numbers
+from hesimstats.curves.family import Family, Values, spread_list, typical_time
+from hesimstats.errors import InputError, check_choice
+
+# For each scale, H as a function of the spline, and the log of that function's slope.
+_SCALES = {
+    "hazard": (np.exp, np.positive),
+    "odds": (softplus, lambda eta: -softplus(-eta)),
+    "normal": (lambda eta: 0.0 - special.log_ndtr(-eta), normal_log_hazard),
+}
+
+
+class Spline(Family):
+    """The Royston-Parmar family, with parameters ``gamma0``, ``gamma1``..., one for each knot.
+
+    Parameters
+    ----------
+    k : int, optional
+        For a fit, the number of interior knots, placed at quantiles of the log event times.
+    knots : list of float, optional
+        The knots in log time, both boundary knots included.
+    scale : {"hazard", "odds", "normal"}
+        What the spline models: the log cumulative hazard, the log odds of the event, or its
+        probit. With no interior knots these are the Weibull, log-logistic and log-normal.
+
+    Examples
+    --------
+    >>> list(hs.Spline(knots=[-1.6, 0.6, 1.9], scale="odds").parameters)
+    ['gamma0', 'gamma1', 'gamma2']
+    """
+
+    name = "spline"
+    location = "gamma0"
+
+    def __init__(
+        self, k: int | None = None, knots: Iterable[float] | None = None, scale: str = "hazard"
+    ) -> None:
+        check_choice("spline scale", scale, _SCALES)
+        self.scale = scale
+        self.knots: tuple[float, ...] = ()
+        if knots is not None:
+            self.knots = finite_numbers(knots, "The knots of a spline", increasing=True)
+            if len(self.knots) < 2 or k not in (None, len(self.knots) - 2):
+                raise InputError(
+                    f"The knots {list(self.knots)} must be the two boundary knots and the "
+                    f"{'' if k is None else f'k={k} '}interior ones, all in log time."
+                )
+            k = len(self.knots) - 2
+        if not isinstance(k, Integral) or k < 0:
+            raise InputError(
+                f"A spline needs knots=[...] in log time, or k, a whole number of interior knots "
+                f"from 0 up; k is {k!r}."
+            )
+        self.k = int(k)
+        self.parameters = {f"gamma{j}": "identity" for j in range(self.k + 2)}
+        self._breaks = tuple(np.exp(np.minimum(self.knots, 700.0)))
+        self._is_levelled = False
+
+    def __repr__(self) -> str:
+        return f"Spline(k={self.k}, scale={self.scale!r})"
+
+    def _for_data(self, t: np.ndarray, event: np.ndarray) -> "Spline":
+        if self.knots:
+            return self
+        logs = np.log(t[np.asarray(event, dtype=bool) & (t > 0)])
+        knots = np.quantile(logs, np.linspace(0, 1, self.k + 2)) if logs.size else np.zeros(2)
+        if np.any(np.diff(knots) <= 0):
+            raise InputError(
+                f"The {np.unique(logs).size} distinct event times are too few or too tied to "
+                f"place {self.k + 2} knots. Use a smaller k, or give knots=[...] in log time."
+            )
+        return Spline(knots=knots, scale=self.scale)
+
+    def _named(self, given: Mapping[str, Any]) -> dict[str, Any]:
+        if not self.knots:
+            raise InputError(
+                "A spline with given coefficients needs its knots: hs.Spline(knots=[...]), in "
+                "log time with both boundary knots. k= alone is for fitting."
+            )
+        return spread_list(given, ("gamma",), list(self.parameters), self)
+
+    def _spline(self, x: Values, gamma: Mapping[str, Values]) -> tuple[Values, Values]:
+        """Return the spline and its slope at log time ``x``."""
+        first, *interior, last = self.knots
+        # Past the last knot the cubes cancel to a line, so extend that line and keep the digits.
+        inside = np.clip(x, first, last)
+        from_first = inside - first
+        square = from_first * from_first
+        eta, slope = gamma["gamma0"] + gamma["gamma1"] * inside, gamma["gamma1"]
+        for j, knot in enumerate(interior, start=2):
+            weight, past = (last - knot) / (last - first), np.maximum(inside - knot, 0.0)
+            eta = eta + gamma[f"gamma{j}"] * (past * past * past - weight * square * from_first)
+            slope = slope + gamma[f"gamma{j}"] * (3 * (past * past - weight * square))
+        return eta + times(slope, x - inside), slope
+
+    def _slope_pieces(self, gamma: Mapping[str, Values]) -> Iterator[tuple[Values, ...]]:
+        """Yield each interval's ends, and its slope as a + b*s + c*s**2 for s from 0 to 1."""
+        for left, right in zip(self.knots, self.knots[1:], strict=False):
+            a, middle, end = (self._spline(x, gamma)[1] for x in (left, (left + right) / 2, right))
+            yield left, right, a, 4 * middle - 3 * a - end, 2 * (a + end) - 4 * middle
+
+    @quietly
+    def _rises(self, **parameters: Values) -> Values:
+        rises = False
+        for _, _, a, b, c in self._slope_pieces(parameters):
+            s = np.where(c > 0, np.clip(np.divide(-b, 2 * c), 0.0, 1.0), 1.0)
+            rises = rises | (np.minimum(a, a + s * (b + s * c)) < -1e-12)
+        return rises
+
+    def _levelled(self) -> "Spline":
+        levelled = copy.copy(self)
+        levelled._is_levelled = True
+        return levelled
+
+    def _curve(self, x: Values, gamma: Mapping[str, Values]) -> tuple[Values, Values]:
+        """Return the spline and its slope; if levelled, its highest value since the first knot."""
+        if not self._is_levelled:
+            return self._spline(x, gamma)
+        falling_start = (gamma["gamma1"] < 0) & (x < self.knots[0])
+        eta, slope = self._spline(np.where(falling_start, self.knots[0], x), gamma)
+        for left, right, a, b, c in self._slope_pieces(gamma):
+            # Where the slope turns from rising to falling, by the stable form of that root.
+            root = np.sqrt(b * b - 4 * a * c)
+            s = np.nan_to_num(np.where(b > 0, -(b + root) / (2 * c), 2 * a / (root - b)))
+            for peak in (left, left + (right - left) * np.clip(s, 0.0, 1.0)):
+                height = self._spline(peak, gamma)[0]
+                held = (x > peak) & (height > eta)
+                eta, slope = np.where(held, height, eta), np.where(held, 0.0, slope)
+        return eta, slope
+
+    @quietly
+    def cumhaz(self, t: Values, **gamma: Values) -> Values:
+        """Return the cumulative hazard at ``t``."""
+        cumhaz = _SCALES[self.scale][0](self._curve(np.log(t), gamma)[0])
+        return cumhaz if np.all(t) else np.where(t == 0, 0.0, cumhaz)
+
+    @quietly
+    def log_hazard(self, t: Values, **gamma: Values) -> Values:
+        """Return the log of the hazard at ``t``, which is minus infinity where survival rises."""
+        x = np.log(np.clip(t, 1e-300, 1e300))
+        eta, slope = self._curve(x, gamma)
+        return _SCALES[self.scale][1](eta) + np.log(np.maximum(slope, 0.0)) - x
+
+    def start(self, t: np.ndarray, event: np.ndarray) -> dict[str, float]:
+        """Return a straight line in log time, whose hazard is positive everywhere."""
+        centre, spread = log_time_start(t, event)
+        slope = {"hazard": 1.0, "odds": 1.7 / spread, "normal": 1 / spread}[self.scale]
+        if self.scale == "hazard":
+            centre = np.log(typical_time(t, event))
+        return dict.fromkeys(self.parameters, 0.0) | {"gamma0": -slope * centre, "gamma1": slope}

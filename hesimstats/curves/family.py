@@ -1,0 +1,220 @@
+"""What a family of time-to-event distributions supplies, and fallbacks for what it leaves out."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from hesimstats.curves.roots import first_time_at
+from hesimstats.errors import InputError, check_choice, quoted, suggest
+
+# A number or an array of them. Any, because NumPy's stubs cannot follow broadcasting.
+Values = Any
+
+
+class Link(NamedTuple):
+    """The map from a parameter to its estimation scale, and back."""
+
+    link: np.ufunc
+    inverse: np.ufunc
+
+
+LINKS = {
+    "log": Link(np.log, np.exp),
+    "identity": Link(np.positive, np.positive),
+    "logit": Link(special.logit, special.expit),
+}
+
+
+class Family:
+    """A family of time-to-event distributions. Subclass it to add your own.
+
+    A subclass lists its ``parameters`` and gives ``cumhaz``, on arrays that broadcast. The other
+    methods have numerical fallbacks; give them for speed.
+
+    Attributes
+    ----------
+    name : str
+        The name shown in tables. The class name by default.
+    parameters : dict
+        Each parameter's link: ``"log"`` (positive), ``"identity"`` or ``"logit"`` (0 to 1).
+    location : str
+        The parameter that covariates act on in a fit. The first by default.
+
+    Examples
+    --------
+    >>> class Lomax(hs.Family):
+    ...     parameters = {"shape": "log", "scale": "log"}
+    ...     location = "scale"
+    ...
+    ...     def cumhaz(self, t, shape, scale):
+    ...         return shape * np.log1p(t / scale)
+    >>> print(Lomax().inverse_cumhaz(np.log(4), shape=2, scale=3).round(6))
+    3.0
+    """
+
+    name: str = ""
+    parameters: dict[str, str] = {}
+    location: str = ""
+
+    # Parameters with a log link for which 0 is meaningful too.
+    _may_be_zero: tuple[str, ...] = ("rate",)
+    # Parameters that are 0 on the estimation scale unless given, and have no intercept in a fit.
+    _no_intercept: tuple[str, ...] = ()
+    # The times at which the hazard jumps or bends.
+    _breaks: tuple[float, ...] = ()
+
+    def __init_subclass__(cls) -> None:
+        if "name" not in vars(cls):
+            cls.name = cls.__name__
+        if cls.parameters and not cls.location:
+            cls.location = next(iter(cls.parameters))
+
+    def __repr__(self) -> str:
+        return self.name
+
+    # Declared as attributes for type checkers, since each family names its own parameters.
+    cumhaz: Callable[..., Values]
+    log_hazard: Callable[..., Values]
+    inverse_cumhaz: Callable[..., Values]
+
+    def cumhaz(self, t: Values, **parameters: Values) -> Values:  # type: ignore[no-redef]
+        """Return the cumulative hazard at ``t``, which is minus the log of survival."""
+        raise NotImplementedError
+
+    @np.errstate(all="ignore")  # type: ignore[no-redef]
+    def log_hazard(self, t: Values, **parameters: Values) -> Values:
+        """Return the log of the hazard at ``t``."""
+        # Five points and a wide step keep rounding small enough for a fitter to difference again.
+        t = np.maximum(t, 1e-10)
+        step = 1e-3 * t
+        near, far = (
+            self.cumhaz(t + k * step, **parameters) - self.cumhaz(t - k * step, **parameters)
+            for k in (1, 2)
+        )
+        return np.log(np.maximum(8 * near - far, 0.0) / (12 * step))
+
+    def inverse_cumhaz(self, cumhaz: Values, **parameters: Values) -> Values:  # type: ignore[no-redef]
+        """Return the first time at which the cumulative hazard is ``cumhaz``; infinity if never."""
+        shape = np.broadcast_shapes(np.shape(cumhaz), *map(np.shape, parameters.values()))
+        fixed = {name: value for name, value in parameters.items() if np.ndim(value) == 0}
+        varying = {
+            name: np.broadcast_to(value, shape).ravel()
+            for name, value in parameters.items()
+            if name not in fixed
+        }
+
+        def at(t: np.ndarray, rows: np.ndarray) -> np.ndarray:
+            return self.cumhaz(t, **fixed, **{name: v[rows] for name, v in varying.items()})
+
+        target = np.broadcast_to(np.asarray(cumhaz, dtype=float), shape).ravel()
+        return first_time_at(at, target).reshape(shape)
+
+    @np.errstate(all="ignore")
+    def start(self, t: np.ndarray, event: np.ndarray) -> dict[str, float]:
+        """Return starting values for a fit to times ``t``, of which ``event`` marks the events."""
+        from scipy import optimize
+
+        event = np.asarray(event, dtype=bool)
+
+        def natural(theta: np.ndarray) -> dict[str, float]:
+            links = self.parameters.items()
+            return {
+                name: float(LINKS[link].inverse(value))
+                for (name, link), value in zip(links, theta, strict=True)
+            }
+
+        def loss(theta: np.ndarray) -> float:
+            values = natural(theta)
+            total = np.sum(self.cumhaz(t, **values)) - np.sum(self.log_hazard(t[event], **values))
+            return float(total) if np.isfinite(total) else 1e300
+
+        # Not 0, where many formulas divide by a parameter.
+        centre = np.full(len(self.parameters), 0.1)
+        typical = np.log(typical_time(t, event))
+        moves = [size * row for row in np.eye(centre.size) for size in (typical, -typical, -0.2, 1)]
+        first = min([centre, centre / np.exp(typical), *(centre + m for m in moves)], key=loss)
+        simplex = np.vstack([first, first + 0.5 * np.eye(centre.size)])
+        options = {"initial_simplex": simplex, "xatol": 1e-2, "fatol": 1e-2}
+        return natural(optimize.minimize(loss, first, method="Nelder-Mead", options=options).x)
+
+    def _log_hazard_and_cumhaz(self, t: Values, **parameters: Values) -> tuple[Values, Values]:
+        """Return both, which for some families costs no more than either."""
+        return self.log_hazard(t, **parameters), self.cumhaz(t, **parameters)
+
+    def _for_data(self, t: np.ndarray, event: np.ndarray) -> "Family":
+        """Return the family with anything that depends on the data, such as knots, settled."""
+        return self
+
+    def _named(self, given: Mapping[str, Any]) -> dict[str, Any]:
+        """Return a user's arguments under the names in ``parameters``."""
+        return dict(given)
+
+    def _restriction(self, **parameters: Values) -> tuple[str, Values, str] | None:
+        """Return a limit that the links do not imply: parameter, where it holds, its wording."""
+        return None
+
+    def _rises(self, **parameters: Values) -> Values:
+        """Return where the parameters make survival rise at some time."""
+        return False
+
+    def _levelled(self) -> "Family":
+        """Return the family in which survival stays level wherever it would rise."""
+        return self
+
+
+def typical_time(t: np.ndarray, event: np.ndarray) -> float:
+    """Return the time at risk per event, which is the mean of an exponential fit."""
+    return float(np.sum(t) / max(np.count_nonzero(event), 0.5))
+
+
+def spread_list(
+    given: Mapping[str, Any], aliases: tuple[str, ...], names: list[str], family: Family
+) -> dict[str, Any]:
+    """Return the arguments with a list such as ``gamma=[...]`` spread over its numbered names."""
+    named = dict(given)
+    for alias in aliases:
+        if alias not in named:
+            continue
+        listed = named.pop(alias)
+        is_list = hasattr(listed, "__len__") and getattr(listed, "ndim", 1) > 0
+        values = list(listed) if is_list else [listed]
+        if len(values) != len(names):
+            raise InputError(
+                f"{family!r} needs {len(names)} values of {alias}, but {len(values)} were given."
+            )
+        if any(name in named for name in names):
+            raise InputError(f"Give {alias}=[...] or {names[0]}=... and so on, not both.")
+        named.update(zip(names, values, strict=True))
+    return named
+
+
+def as_family(family: "str | Family | type[Family]") -> Family:
+    """Return the family that a name, a class or an instance stands for."""
+    from hesimstats.curves.families import ALIASES, FAMILIES
+
+    if isinstance(family, str) and ALIASES.get(family, family) in FAMILIES:
+        return FAMILIES[ALIASES.get(family, family)]
+    if isinstance(family, type) and issubclass(family, Family):
+        family = family()
+    if not isinstance(family, Family):
+        raise InputError(
+            f"Unknown family {quoted(family)}. {suggest(family, FAMILIES)} There are also "
+            "hs.Spline(...), hs.Piecewise(...), hs.FracPoly(...) and subclasses of hs.Family."
+        )
+    _check_definition(family)
+    return family
+
+
+def _check_definition(family: Family) -> None:
+    if type(family).cumhaz is Family.cumhaz:
+        raise InputError(f"The family {family.name!r} needs a method cumhaz(self, t, ...).")
+    if not isinstance(family.parameters, Mapping) or not family.parameters:
+        raise InputError(
+            f"The family {family.name!r} needs its parameters and their links, as in "
+            "parameters = {'shape': 'log', 'scale': 'log'}."
+        )
+    for name, link in family.parameters.items():
+        check_choice(f"link for {name!r} in the family {family.name!r}:", link, LINKS)
+    check_choice(f"location in the family {family.name!r}:", family.location, family.parameters)
