@@ -11,7 +11,8 @@ DIRECTIVES = {"language_level": 3, "boundscheck": False, "wraparound": False, "c
 
 # No -march=native and no -ffast-math: one wheel runs anywhere, and infinities keep their meaning.
 # The two -fno flags change no value; they let loops with selects and square roots vectorise.
-GCC_FLAGS = ["-O3", "-g0", "-fno-math-errno", "-fno-trapping-math"]
+# Fused multiply-adds are explicit, so a value has the same bits in a vector loop and in its tail.
+GCC_FLAGS = ["-O3", "-g0", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=off"]
 
 
 class BuildKernels(build_ext):

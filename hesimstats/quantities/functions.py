@@ -1,0 +1,155 @@
+"""Functions of quantities that are not NumPy ufuncs."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from hesimstats.errors import InputError
+from hesimstats.quantities.quantity import BEFORE_ANY, Quantity, as_quantity
+from hesimstats.quantities.scope import Scope, first
+
+
+class Applied(Quantity):
+    """A user's elementwise function of quantities."""
+
+    def __init__(self, function: Callable[..., Any], operands: tuple[Quantity, ...]) -> None:
+        self.function, self.operands = function, operands
+
+    def _evaluate(self, scope: Scope) -> np.ndarray:
+        inner = scope.earlier(BEFORE_ANY) if "time" in self._needs else scope
+        values = np.broadcast_arrays(*(inner(operand) for operand in self.operands))
+        # Flat copies: the function may write to its arguments, and need not know about the grid.
+        flat = [value.flatten() for value in values]
+        try:
+            result = np.asarray(self.function(*(value.copy() for value in flat)))
+            alone = np.asarray(self.function(*(value[-1:].copy() for value in flat)))
+        except InputError:
+            raise
+        except (TypeError, ValueError) as error:
+            raise InputError(
+                f"{self!r} failed on arrays: {error}. The function must take and return NumPy "
+                "arrays; wrap one that is written for single numbers in np.vectorize."
+            ) from error
+        numeric = result.dtype.kind in "biuf"
+        if result.shape != flat[0].shape or (
+            numeric and not np.allclose(alone, result[-1:], rtol=1e-7, atol=1e-12, equal_nan=True)
+        ):
+            raise InputError(
+                f"{self!r} must work element by element, giving one result for each element "
+                "whatever the others are. A mean, a sum or a rank would depend on the batch."
+            )
+        return result.astype(float if numeric else object).reshape(values[0].shape)
+
+    def __repr__(self) -> str:
+        name = getattr(self.function, "__name__", "function")
+        return f"apply({name}, {', '.join(map(repr, self.operands))})"
+
+
+class Bounded(Quantity):
+    """A quantity that is refused when it leaves its range."""
+
+    def __init__(self, operand: Quantity, low: float, high: float, what: str) -> None:
+        self.operand, self.low, self.high, self.what = operand, low, high, what
+
+    def _evaluate(self, scope: Scope) -> np.ndarray:
+        values = scope(self.operand)
+        bad = ~((values >= self.low) & (values <= self.high))
+        if bad.any():
+            accepted = (
+                f"at least {self.low:g}"
+                if self.high == np.inf
+                else f"between {self.low:g} and {self.high:g}"
+            )
+            raise InputError(
+                f"{self.what} is {first(bad, values):.6g}{scope.locate(bad)}; "
+                f"it must be {accepted}."
+            )
+        return values
+
+    def __repr__(self) -> str:
+        return repr(self.operand)
+
+
+def bounded(value: Any, what: str, low: float = 0.0, high: float = np.inf) -> Quantity:
+    """Return a quantity that checks its own range: at once if it is a plain number."""
+    checked = Bounded(as_quantity(value, what), low, high, what)
+    if checked._needs:
+        return checked
+    Scope()(checked)
+    return checked.operand
+
+
+def apply(function: Callable[..., Any], *quantities: Any) -> Quantity:
+    """Return a function of quantities that the operators and NumPy's ufuncs cannot express.
+
+    Parameters
+    ----------
+    function : callable
+        Takes one flat array for each quantity, and works element by element.
+    *quantities : Quantity or float
+        Its arguments.
+
+    Examples
+    --------
+    >>> line = hs.apply(lambda t: np.interp(t, [0, 10], [1.0, 0.5]), hs.time)
+    >>> hs.evaluate(line, times=[5])["value"].tolist()
+    [0.75]
+    """
+    if not callable(function) or not quantities:
+        raise InputError("hs.apply takes a function and then its arguments: hs.apply(f, x, y).")
+    operands = tuple(as_quantity(q, "An argument of hs.apply", text=True) for q in quantities)
+    return Applied(function, operands)
+
+
+def _plain_if_constant(result: Any) -> Any:
+    return result if result._needs else float(result)
+
+
+def rate_to_prob(rate: Any, time: Any = 1.0) -> Any:
+    """Return the probability of an event within a time, at a constant rate.
+
+    Parameters
+    ----------
+    rate : Quantity or float
+        Events per unit of time.
+    time : Quantity or float, default 1
+        For a probability per cycle from a yearly rate, give ``hs.cycle_length``.
+
+    Returns
+    -------
+    Quantity or float
+        ``1 - exp(-rate * time)``; a float if both arguments are numbers.
+
+    Examples
+    --------
+    >>> round(hs.rate_to_prob(0.2, 0.5), 4)
+    0.0952
+    """
+    exposure = bounded(rate, "The rate in rate_to_prob") * bounded(time, "The time in rate_to_prob")
+    return _plain_if_constant(-np.expm1(-exposure))
+
+
+def prob_to_rate(prob: Any, time: Any = 1.0) -> Any:
+    """Return the constant rate that gives a probability within a time.
+
+    Parameters
+    ----------
+    prob : Quantity or float
+        The probability of the event.
+    time : Quantity or float, default 1
+        The time it refers to.
+
+    Returns
+    -------
+    Quantity or float
+        ``-log(1 - prob) / time``; a float if both arguments are numbers.
+
+    Examples
+    --------
+    >>> round(hs.prob_to_rate(0.5, 5), 4)
+    0.1386
+    """
+    prob = bounded(prob, "The probability in prob_to_rate", high=1.0)
+    time = bounded(time, "The time in prob_to_rate", low=np.finfo(float).tiny)
+    return _plain_if_constant(-np.log1p(-prob) / time)

@@ -1,0 +1,113 @@
+"""The immutable tree that quantities, curves and values are made of."""
+
+import copy
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+
+class Node:
+    """A piece of a model input.
+
+    Its children are the nodes among its attributes, also inside tuples, lists and dicts. So a
+    subclass declares nothing to be searched for parameters, rewritten or pickled. A node is never
+    changed once built; whatever it derives from its attributes is a ``cached_property``.
+    """
+
+    def _fields(self) -> dict[str, Any]:
+        kind = type(self)
+        return {
+            key: value
+            for key, value in list(vars(self).items())
+            if not isinstance(getattr(kind, key, None), cached_property)
+        }
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self._fields()
+
+    @cached_property
+    def _children(self) -> tuple["Node", ...]:
+        return tuple(_outermost(self._fields()))
+
+    def _places(self) -> Iterator[tuple[tuple[str, ...], "Node"]]:
+        """Yield each child with the labels it adds to the name of an unnamed parameter."""
+        return (((), child) for child in self._children)
+
+    @cached_property
+    def _needs(self) -> frozenset[str]:
+        """What this varies by: ``draw``, ``time``, ``column:age``, ``visits:Sick`` and so on."""
+        return frozenset().union(*(child._needs for child in self._children))
+
+    def _evaluate(self, scope: Any) -> Any:
+        raise NotImplementedError
+
+
+def _outermost(tree: object) -> Iterator[Node]:
+    if isinstance(tree, Node):
+        yield tree
+    elif isinstance(tree, dict | tuple | list):
+        for item in tree.values() if isinstance(tree, dict) else tree:
+            yield from _outermost(item)
+
+
+def walk(tree: object) -> Iterator[Node]:
+    """Yield every node in a tree, or in a container of trees, once."""
+    seen: set[int] = set()
+    waiting = list(_outermost(tree))[::-1]
+    while waiting:
+        node = waiting.pop()
+        if id(node) not in seen:
+            seen.add(id(node))
+            yield node
+            waiting.extend(node._children[::-1])
+
+
+def needs(tree: object) -> frozenset[str]:
+    """Return everything that a tree, or a container of trees, varies by."""
+    return frozenset().union(*(node._needs for node in _outermost(tree)))
+
+
+def columns_in(tree: object) -> list[str]:
+    """Return the names of the columns that a tree reads."""
+    return sorted(key.removeprefix("column:") for key in needs(tree) if key.startswith("column:"))
+
+
+def rewrite(tree: T, replace: Callable[[Node], Any]) -> T:
+    """Return a tree with each node swapped for ``replace(node)``, unless that is None.
+
+    A replacement is not searched again. Untouched branches are shared with the original, and a
+    node that stood in two places still does.
+    """
+    done: dict[int, Any] = {}
+
+    def visit(item: Any) -> Any:
+        if isinstance(item, Node):
+            if id(item) not in done:
+                swapped = replace(item)
+                done[id(item)] = rebuild(item) if swapped is None else swapped
+            return done[id(item)]
+        if isinstance(item, dict):
+            entries = {key: visit(value) for key, value in item.items()}
+            return item if all(entries[key] is item[key] for key in item) else entries
+        if isinstance(item, tuple | list):
+            parts = [visit(part) for part in item]
+            if all(new is old for new, old in zip(parts, item, strict=True)):
+                return item
+            return item._make(parts) if hasattr(item, "_make") else type(item)(parts)
+        return item
+
+    def rebuild(node: Node) -> Node:
+        fields = node._fields()
+        changed = visit(fields)
+        return node if changed is fields else altered(node, **changed)
+
+    return visit(tree)
+
+
+def altered(node: T, **fields: Any) -> T:
+    """Return a copy of a node with some attributes changed, and nothing cached."""
+    twin = copy.copy(node)
+    vars(twin).update(fields)
+    return twin

@@ -1,0 +1,250 @@
+"""Where a quantity is evaluated: the arrays that its parameters, columns and clocks stand for."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hesimstats.errors import InputError, ModelWarning, quoted, suggest, warn
+from hesimstats.quantities.node import Node
+
+CLOCKS = frozenset({"time", "time_in_state"})
+DRAW, STRATEGY, PATIENT, TIME = range(4)
+
+# A warning's text, with "{share}" for the draws affected, and those draws (None: all of them).
+Flags = dict[str, set[int] | None]
+
+_COORDINATES = {
+    "draw": "draw",
+    "column:strategy": "strategy",
+    "patient": "patient",
+    "row": "row",
+    "state": "state",
+    "cycle": "cycle",
+    "time": "time",
+}
+
+
+def along(axis: int, values: Any) -> np.ndarray:
+    """Lay values along one axis of the (draw, strategy, patient, time) grid."""
+    return np.asarray(values).reshape([-1 if k == axis else 1 for k in range(4)])
+
+
+def column_leaves(frame: pd.DataFrame, axis: int) -> dict[str, np.ndarray]:
+    """Return a frame's columns as leaves along an axis: floats where they can be, else objects."""
+    leaves = {}
+    for name, column in frame.items():
+        plain = pd.Series(column.to_numpy()).infer_objects()
+        numeric = pd.api.types.is_numeric_dtype(plain)
+        values = plain.to_numpy(float, na_value=np.nan) if numeric else plain.to_numpy(object)
+        leaves[f"column:{name}"] = along(axis, values)
+    return leaves
+
+
+class Scope:
+    """The leaves of expressions, as arrays that broadcast, and the values worked out so far.
+
+    ``scope(quantity)`` evaluates. The results are shared, so they must never be written to.
+
+    A scope derived by `at` or `select` overrides some leaves, and leaves every node that does not
+    need them to its parent. So a design matrix is built once a run, a curve's parameters once a
+    block of draws, and only what varies with time is worked out again for other times.
+
+    Parameters
+    ----------
+    leaves : mapping
+        Arrays by key: the variables, ``column:<name>``, the parameters' keys, and ``draw``,
+        ``patient`` and ``cycle``, which label positions in messages.
+    strategies : DataFrame, optional
+        The model's strategies, for `under`.
+    """
+
+    def __init__(
+        self, leaves: Mapping[str, Any] | None = None, strategies: pd.DataFrame | None = None
+    ) -> None:
+        self._leaves = dict(leaves or {})
+        self._overrides = frozenset(self._leaves)
+        self._strategies = strategies
+        self._parent: Scope | None = None
+        self._gather: Callable[[Any], Any] | None = None
+        self._isolated = False
+        self._cache: dict[Any, tuple[Any, Any]] = {}
+        self.from_left = False
+        self.flags: Flags = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_cache": {}}
+
+    def __call__(self, node: Node) -> Any:
+        """Return a node's value."""
+        found = self._cache.get(id(node))
+        if found is None:
+            parent = self._parent
+            if parent is None or self._isolated or not self._overrides.isdisjoint(node._needs):
+                value = node._evaluate(self)
+            else:
+                value = parent(node) if self._gather is None else self._gather(parent(node))
+            found = self._cache[id(node)] = (node, value)  # Holding the node keeps its id unique.
+        return found[1]
+
+    def has(self, key: str) -> bool:
+        """Return whether a leaf has a value here."""
+        return key in self._leaves or (self._parent is not None and self._parent.has(key))
+
+    def leaf(self, key: str) -> Any:
+        """Return a leaf's value, or refuse the input that asked for it."""
+        if not self.has(key):
+            raise InputError(self._absence(key))
+        if key in self._leaves:
+            return self._leaves[key]
+        assert self._parent is not None
+        value = self._parent.leaf(key)
+        return value if self._gather is None else self._gather(value)
+
+    def _keys(self) -> set[str]:
+        return set(self._leaves) | (self._parent._keys() if self._parent else set())
+
+    def _absence(self, key: str) -> str:
+        kind, _, name = key.partition(":")
+        if kind != "column":
+            return (
+                f"hs.{kind} has no value here. In hs.evaluate give it through times= or a column "
+                "of data=; in a model, use it only where that type of model has it."
+            )
+        known = sorted(k.removeprefix("column:") for k in self._keys() if k.startswith("column:"))
+        return (
+            f"There is no column {name!r}. Add it to the patients or the strategies (or to data=), "
+            f"or fix it with fit.given({name}=...). {suggest(name, known)}"
+        )
+
+    def _derive(self, leaves: Mapping[str, Any]) -> "Scope":
+        child = Scope(leaves, self._strategies)
+        child._parent, child.flags, child.from_left = self, self.flags, self.from_left
+        return child
+
+    def at(self, leaves: Mapping[str, Any] | None = None, /, **variables: Any) -> "Scope":
+        """Return a scope with some leaves set, as in ``scope.at(time=t, time_in_state=u)``."""
+        return self._derive({**(leaves or {}), **variables})
+
+    def for_draws(self, leaves: Mapping[str, Any]) -> "Scope":
+        """Return a scope for one block of parameter values, which collects its own flags."""
+        child = self._derive(leaves)
+        child.flags = {}
+        return child
+
+    def select(self, shape: tuple[int, ...], index: Any) -> "Scope":
+        """Return a scope over some points only: every value ``v`` becomes ``v[index]``.
+
+        ``index`` is a mask or a tuple of integer arrays into ``shape``, to which values broadcast.
+        """
+        where = np.nonzero(index) if isinstance(index, np.ndarray) else index
+
+        def gather(value: Any) -> Any:
+            if np.size(value) == 1:
+                return np.reshape(value, ())
+            return np.broadcast_to(value, shape)[where]
+
+        child = self._derive({})
+        child._gather = gather
+        return child
+
+    def only_where(self, mask: np.ndarray, node: Node) -> np.ndarray:
+        """Evaluate a node on a mask alone (NaN elsewhere), as it may be undefined off it."""
+        shapes = [np.shape(self.leaf(key)) for key in node._needs]
+        mask = np.broadcast_to(mask, np.broadcast_shapes(np.shape(mask), (1,), *shapes))
+        part = self.select(mask.shape, mask)
+        part._isolated = True
+        inside = np.asarray(part(node))
+        values = np.full(mask.shape, np.nan, dtype=object if inside.dtype == object else float)
+        values[mask] = inside
+        return values
+
+    def left_limit(self) -> "Scope":
+        """Return a scope in which whatever jumps with ``time`` takes its value just before."""
+        child = self._derive({"time": self.leaf("time")})
+        child.from_left = True
+        return child
+
+    def earlier(self, years: float) -> "Scope":
+        """Return the scope in which a node that can jump reads its inputs."""
+        if not self.from_left:
+            return self
+        child = self._derive({"time": self.leaf("time") - years})
+        child.from_left = False
+        return child
+
+    def under(self, strategy: object) -> "Scope":
+        """Return this scope as if everyone were on the named strategy."""
+        key = ("under", strategy)
+        if key not in self._cache:
+            self._cache[key] = (None, self._switched(strategy))
+        return self._cache[key][1]
+
+    def _switched(self, strategy: object) -> "Scope":
+        if self._parent is not None:
+            twin = self._parent.under(strategy)._derive(self._leaves)
+            twin._gather, twin._isolated = self._gather, self._isolated
+            twin.flags, twin.from_left = self.flags, self.from_left
+            return twin
+        if self._strategies is None:
+            return self._derive({"column:strategy": np.array(strategy, dtype=object)})
+        row = self._strategies[self._strategies["strategy"] == strategy]
+        if row.empty:
+            known = self._strategies["strategy"]
+            raise InputError(f"There is no strategy {quoted(strategy)}. {suggest(strategy, known)}")
+        return self._derive(column_leaves(row, STRATEGY))
+
+    def locate(self, mask: Any) -> str:
+        """Describe the first point where a mask holds, as in ``" (draw 3, strategy 'SOC')"``."""
+        mask = np.asarray(mask)
+        parts = []
+        for key, label in _COORDINATES.items():
+            if not self.has(key):
+                continue
+            values = np.asarray(self.leaf(key))
+            try:
+                wide = np.broadcast_shapes(values.shape, mask.shape)
+            except ValueError:
+                continue
+            value = first(mask, np.broadcast_to(values, wide))
+            text = f"{value:.6g}" if isinstance(value, float) else quoted(value)
+            parts.append(f"{label} {text}")
+        return f" ({', '.join(parts)})" if parts else ""
+
+    def flag(self, message: str, mask: Any = True) -> None:
+        """Note a finding in the draws where a mask holds; the run warns of it once, at its end.
+
+        ``{share}`` in the message becomes the share of draws affected.
+        """
+        if not np.any(mask):
+            return
+        draws = None
+        if self.has("draw"):
+            labels, mask = np.broadcast_arrays(self.leaf("draw"), mask)
+            draws = set(np.unique(labels[mask]).tolist())
+        merge_flags(self.flags, {message: draws})
+
+
+def first(mask: Any, values: Any) -> Any:
+    """Return the value at the first point where a mask holds."""
+    mask, values = np.broadcast_arrays(mask, values)
+    return values[np.unravel_index(np.argmax(mask), mask.shape)]
+
+
+def merge_flags(into: Flags, more: Flags) -> None:
+    """Add one block's findings to those of the run."""
+    for message, draws in more.items():
+        known = into.get(message, set())
+        into[message] = None if draws is None or known is None else known | draws
+
+
+def warn_of(every: Iterable[Flags], n_draws: int) -> None:
+    """Give one warning for each finding, with the share of draws it affects."""
+    flags: Flags = {}
+    for more in every:
+        merge_flags(flags, more)
+    for message, draws in flags.items():
+        count = n_draws if draws is None else len(draws)
+        share = f"{100 * count / n_draws:.3g}% of draws ({count:,} of {n_draws:,})"
+        warn(message.replace("{share}", share), ModelWarning)

@@ -1,0 +1,105 @@
+"""The variables of an expression: patient columns, clocks and history."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hesimstats.errors import InputError
+from hesimstats.quantities.quantity import Quantity
+from hesimstats.quantities.scope import Scope
+
+
+class Variable(Quantity):
+    """A leaf that the model, or `evaluate`, gives a value."""
+
+    def __init__(self, key: str) -> None:
+        self.key = key
+
+    @cached_property
+    def _needs(self) -> frozenset[str]:
+        return frozenset({self.key})
+
+    def _evaluate(self, scope: Scope) -> np.ndarray:
+        value = scope.leaf(self.key)
+        return np.array(value, dtype=object) if isinstance(value, str) else np.asarray(value)
+
+    def __repr__(self) -> str:
+        kind, _, name = self.key.partition(":")
+        return f"{kind}({name!r})" if name else kind
+
+
+class Column(Variable):
+    """A column of the patients or the strategies."""
+
+    def __init__(self, name: str) -> None:
+        super().__init__(f"column:{name}")
+        self.name = name
+
+    def _evaluate(self, scope: Scope) -> np.ndarray:
+        values = super()._evaluate(scope)
+        missing = pd.isna(values)
+        if np.any(missing):
+            raise InputError(
+                f"The column {self.name!r} has a missing value{scope.locate(missing)}. "
+                "Fill it in, or remove the row."
+            )
+        return values
+
+
+def column(name: str) -> Quantity:
+    """Return a column of the patients or the strategies, at its baseline value.
+
+    Parameters
+    ----------
+    name : str
+        The column's name.
+
+    Examples
+    --------
+    >>> current_age = hs.column("age") + hs.time
+    >>> hs.evaluate(current_age, data={"age": [60]}, times=[0, 5])["value"].tolist()
+    [60.0, 65.0]
+    """
+    if not isinstance(name, str):
+        raise InputError(f"hs.column takes a column's name as text, not {name!r}.")
+    return Column(name)
+
+
+def visits(state: str) -> Quantity:
+    """Return the number of entries to a state so far, the current stay included.
+
+    Starting in a state counts as its first visit. Only an individual model has this history.
+
+    Parameters
+    ----------
+    state : str
+        The state's name.
+
+    Examples
+    --------
+    >>> 1.3 ** hs.visits("Stroke")
+    (1.3 ** visits('Stroke'))
+    """
+    return Variable(f"visits:{state}")
+
+
+def _documented(key: str, meaning: str) -> Variable:
+    variable = Variable(key)
+    variable.__doc__ = meaning
+    return variable
+
+
+time = _documented("time", "Years since the start of the model.")
+time_in_state = _documented("time_in_state", "Years since entering the current state.")
+entry_time = _documented("entry_time", "The model time at which the current state was entered.")
+state = _documented("state", "The name of the current state.")
+cycle_length = _documented("cycle_length", "The length of the model's cycle, in years.")
+
+
+def covariate(key: Any) -> Quantity:
+    """Return what a formula or a look-up means by a name: a column, or the current state."""
+    if isinstance(key, Quantity):
+        return key
+    return state if key == "state" else column(key)
