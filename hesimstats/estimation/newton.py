@@ -1,0 +1,267 @@
+"""A trust-region Newton maximiser that says truthfully how it ended.
+
+It works in coordinates of the caller's choosing, in which a step of 1 should be a large change
+(a factor of e in a hazard, say). A likelihood that cannot tell apart points a hundred such steps
+away from each other has no useful maximum, and is reported as such.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from hesimstats.errors import ConvergenceError, ConvergenceWarning, listing, warn
+
+Derivatives = tuple[float, np.ndarray, np.ndarray]
+Objective = Callable[[np.ndarray], Derivatives]
+ManyObjectives = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarray]]
+Status = Literal["converged", "edge", "failed"]
+
+FLAT = 1e-4  # The curvature at which the standard error is 100 steps.
+LEAST_CURVATURE = 1e-7
+# Squared distances from the maximum, in standard errors.
+FINISHED = 1e-11
+FINISHED_IN_NOISE = 1e-6
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """Where a search ended.
+
+    Attributes
+    ----------
+    params, value, covariance
+        The parameters, the log-likelihood, and the inverse of the observed information.
+    status
+        ``"converged"`` at an interior maximum; ``"edge"`` if the likelihood has levelled off
+        but does not hold some parameters in place; ``"failed"`` if it is still rising.
+    loose
+        True for each parameter that is to blame when the status is not ``"converged"``.
+    """
+
+    params: np.ndarray
+    value: float
+    covariance: np.ndarray
+    status: Status = "converged"
+    loose: np.ndarray | None = None
+
+    @property
+    def converged(self) -> bool:
+        """Whether this is an interior maximum."""
+        return self.status == "converged"
+
+    def report(self, names: Sequence[str], advice: str = "") -> None:
+        """Raise if the search failed and warn if it ended at an edge, naming the parameters."""
+        if self.converged:
+            return
+        blamed = listing(names if self.loose is None else np.array(names, object)[self.loose])
+        if self.status == "failed":
+            raise ConvergenceError(
+                f"The fit found no maximum of the likelihood: {blamed} did not settle. "
+                f"The data may be too few for this model. {advice}".strip()
+            )
+        warn(
+            f"The likelihood has no interior maximum in {blamed}: the estimate runs to the edge "
+            "of its range, or the data say nothing about it. Its value, standard error and "
+            f"draws are not to be relied on. {advice}".strip(),
+            ConvergenceWarning,
+        )
+
+
+def join_optima(parts: Sequence[Optimum]) -> Optimum:
+    """Return the optimum of a sum of likelihoods that share no parameter."""
+    worst = max((part.status for part in parts), key=("converged", "edge", "failed").index)
+    loose = [
+        np.zeros(part.params.size, bool)
+        if part.status != worst or part.loose is None
+        else part.loose
+        for part in parts
+    ]
+    return Optimum(
+        np.concatenate([part.params for part in parts]),
+        sum(part.value for part in parts),
+        block_diag(*(part.covariance for part in parts)),
+        worst,
+        np.concatenate(loose),
+    )
+
+
+class _Point(NamedTuple):
+    """A point, with its gradient along the principal axes of its curvature (weakest first)."""
+
+    x: np.ndarray
+    value: float
+    slope: np.ndarray
+    curvature: np.ndarray
+    axes: np.ndarray
+
+    def distances(self) -> np.ndarray:
+        """Return the squared Newton step along each axis, in standard errors."""
+        return self.slope**2 / np.maximum(self.curvature, LEAST_CURVATURE)
+
+    def is_within(self, tolerance: float) -> bool:
+        return bool(self.curvature[0] > -FLAT and self.distances().sum() < tolerance)
+
+
+def maximize(
+    objective: Objective,
+    start: np.ndarray,
+    *,
+    transform: np.ndarray | None = None,
+    weight: float = 1.0,
+    max_steps: int = 200,
+) -> Optimum:
+    """Maximise a log-likelihood. Nothing is raised or warned of: see `Optimum.report`.
+
+    Parameters
+    ----------
+    objective
+        Gives the value, gradient and Hessian at working coordinates ``x``. Any of them may be
+        NaN or infinite where ``x`` is not allowed.
+    start
+        The first ``x``.
+    transform
+        The matrix for which the reported parameters are ``transform @ x``.
+    weight
+        The mean weight of an observation, so that rescaling the weights changes no verdict.
+    max_steps
+        The most evaluations of the objective to spend on climbing.
+    """
+    start = np.asarray(start, dtype=float)
+    transform = np.eye(start.size) if transform is None else transform
+
+    def visit(x: np.ndarray) -> _Point | None:
+        value, gradient, hessian = objective(x)
+        if not (np.isfinite(value) and np.isfinite(gradient).all() and np.isfinite(hessian).all()):
+            return None
+        curvature, axes = np.linalg.eigh(-hessian / weight)
+        return _Point(x, value / weight, axes.T @ gradient / weight, curvature, axes)
+
+    with np.errstate(all="ignore"):
+        first = visit(start)
+        if first is None:
+            unknown = np.full((len(transform),) * 2, np.nan)
+            return Optimum(transform @ start, -np.inf, unknown, "failed")
+        point, late_gain = _climb(visit, first, max_steps)
+        status, loose_axes = _verdict(visit, point, late_gain)
+        x = point.x
+        if status == "converged":
+            x = x + point.axes @ (point.slope / point.curvature)
+        root = transform @ point.axes / np.sqrt(np.maximum(point.curvature, LEAST_CURVATURE))
+        directions = point.axes[:, loose_axes] if status != "failed" else (x - start)[:, None]
+        loose = _parameters_along(directions, transform)
+    return Optimum(transform @ x, float(point.value * weight), root @ root.T / weight, status, loose)
+
+
+def _climb(
+    visit: Callable[[np.ndarray], _Point | None], point: _Point, max_steps: int
+) -> tuple[_Point, float]:
+    """Return the last point reached, and what the last ten steps gained."""
+    radius, values, idle = 2.0, [point.value], 0
+    for _ in range(max_steps):
+        if point.is_within(FINISHED) or radius < 1e-9 or idle > 5:
+            break
+        step = _step_within(point, radius)
+        promised = step @ (point.slope - point.curvature * step / 2)
+        trial = visit(point.x + point.axes @ step)
+        gain = -np.inf if trial is None else trial.value - point.value
+        # So near the top that values differ by rounding alone, the gradient is the better guide.
+        rounding = 1e-10 + 1e-13 * abs(point.value)
+        too_fine = promised < rounding and gain > -rounding
+        idle += promised < rounding
+        length = float(np.linalg.norm(step))
+        if gain < promised / 4 and not too_fine:
+            radius = length / 3
+        elif gain > promised * 0.75:
+            radius = min(max(radius, 2 * length), 50.0)
+        if trial is not None and (gain > 0 or too_fine):
+            point = trial
+        values.append(point.value)
+    return point, point.value - values[-11:][0]
+
+
+def _step_within(point: _Point, radius: float) -> np.ndarray:
+    """Return the step, along the axes, that is best for the local quadratic within the radius."""
+    slope, weakest = point.slope, point.curvature[0]
+    curvature = np.maximum(point.curvature - (weakest if weakest < -FLAT else 0), 1e-10)
+    step = slope / curvature
+    if weakest < -FLAT and step @ step < radius**2:  # A saddle: leave along the rising axis.
+        step[0] = np.copysign(np.sqrt(radius**2 - step[1:] @ step[1:]), slope[0])
+    for _ in range(50):  # Newton's method on 1 / length, which is nearly linear in the damping.
+        length = np.linalg.norm(step)
+        if not length > 1.01 * radius:
+            break
+        curvature = curvature + (length / radius - 1) / np.sum((step / length) ** 2 / curvature)
+        step = slope / curvature
+    return step
+
+
+def _verdict(
+    visit: Callable[[np.ndarray], _Point | None], point: _Point, late_gain: float
+) -> tuple[Status, np.ndarray]:
+    """Return the status, and which axes the likelihood leaves loose."""
+    loose = point.curvature < FLAT
+    if not point.is_within(FINISHED_IN_NOISE):
+        # Creeping along a ridge is an edge. Being stuck on a steep slope is not.
+        firm = point.curvature > 1
+        creeping = late_gain < 0.01 and point.distances()[firm].sum() < 0.01 and not firm[0]
+        loose[0] = True
+        return ("edge" if creeping else "failed"), loose
+    # Rounding can pass for weak curvature, so see that the likelihood really falls both ways.
+    for axis in np.flatnonzero(~loose & (point.curvature < 0.1)):
+        sides = (visit(point.x + reach * point.axes[:, axis]) for reach in (-3, 3))
+        least_fall = 0.05 * point.curvature[axis]
+        loose[axis] = any(s is not None and s.value > point.value - least_fall for s in sides)
+    return ("edge" if loose.any() else "converged"), loose
+
+
+def _parameters_along(directions: np.ndarray, transform: np.ndarray) -> np.ndarray:
+    """Return which reported parameters move appreciably along the columns of `directions`."""
+    share = np.linalg.norm(transform @ directions, axis=1) / np.linalg.norm(transform, axis=1)
+    share = np.nan_to_num(share)
+    return (share >= 0.2 * share.max()) & bool(directions.size)
+
+
+def refine_many(objectives: ManyObjectives, start: np.ndarray, count: int) -> np.ndarray:
+    """Maximise many like functions at once, by full Newton steps from a start near them all.
+
+    ``objectives(x, which)`` gives the values, gradients and Hessians of the functions numbered
+    `which`, where `x` has a row for each, or one row for all. The result has a row per function.
+    It is NaN for those that did not go straight to a clear maximum, which need `maximize`.
+    """
+    found = np.full((count, start.size), np.nan)
+    x, which, previous = start[None, :], np.arange(count), np.full(count, -np.inf)
+    with np.errstate(all="ignore"):
+        for _ in range(8):
+            value, gradient, hessian = objectives(x, which)
+            sound = (value >= previous) & np.isfinite(hessian).all(axis=(1, 2))
+            curvature, axes = np.linalg.eigh(np.where(sound[:, None, None], -hessian, 0.0))
+            slope = np.einsum("bpq,bp->bq", axes, gradient)
+            step = np.einsum("bpq,bq->bp", axes, slope / curvature)
+            length = np.linalg.norm(step, axis=1)
+            sound &= (curvature[:, 0] > 100 * FLAT) & (length < 3)
+            x = x + step
+            # What is left after a Newton step is about the square of its length.
+            done = sound & (length < 3e-3) & ((slope**2 / curvature).sum(axis=1) < 1e-3)
+            found[which[done]] = x[done]
+            going = sound & ~done
+            if not going.any():
+                break
+            x, which, previous = x[going], which[going], value[going]
+    return found
+
+
+def standardizer(matrix: np.ndarray) -> np.ndarray:
+    """Return the T for which ``matrix @ T`` has orthogonal columns, each at most 1 in size.
+
+    The matrix must have full column rank. Its coefficients are ``T @ x``, where x are those of
+    ``matrix @ T``, which suit `maximize` whatever the units of the covariates.
+    """
+    if matrix.shape[1] == 0:
+        return np.empty((0, 0))
+    chunks = [matrix[first : first + 50_000] for first in range(0, len(matrix), 50_000)]
+    triangle = np.linalg.qr(np.vstack([np.linalg.qr(chunk, "r") for chunk in chunks]), "r")
+    whitener = np.linalg.inv(triangle * np.sign(np.diag(triangle))[:, None])
+    return whitener / np.max([np.abs(chunk @ whitener).max(axis=0) for chunk in chunks], axis=0)
