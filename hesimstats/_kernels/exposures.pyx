@@ -1,0 +1,245 @@
+"""The years, moves and head counts that the fused kernel adds up, discounted and not."""
+
+import numpy as np
+
+from libc.math cimport INFINITY, exp
+from libc.stdint cimport int32_t
+
+from hesimstats._kernels.batch cimport CHUNK, Batch, Field, item
+from hesimstats._kernels.tallies cimport Tally
+
+
+cdef enum:
+    MOST_SCHEDULES = 2  # One for costs and one for effects.
+
+
+cdef struct Edge:
+    # A moment in each stay, and the discounted years from time 0 to it under each schedule.
+    const double* time
+    const double* years[MOST_SCHEDULES]
+    double room[MOST_SCHEDULES + 1][CHUNK]
+
+
+cdef class Meter:
+    """One sum over the stays in a state, in which each counts its weight times a factor."""
+
+    cdef Py_ssize_t state
+    cdef Field factor
+
+    def __init__(self, state, factor):
+        self.state, self.factor = state, factor
+
+    cdef void measure(
+        self, Exposures owner, const Batch* batch, const double* weight, double* sums
+    ) noexcept nogil:
+        pass
+
+
+cdef class Exposures(Tally):
+    """sums[draw, strategy, group, meter, k]: undiscounted for k = 0, then under each schedule.
+
+    A schedule is a pair: the times from which each rate holds, the first being 0, and the
+    continuous rates[draw, strategy, step].
+    """
+
+    cdef readonly object sums
+    cdef double[:, :, :, :, ::1] out
+    cdef tuple meters
+    cdef Py_ssize_t schedules
+    cdef double[:, ::1] starts
+    cdef double[:, :, :, ::1] rates
+    cdef Edge start, stop
+    cdef Edge inner[2]
+    cdef Py_ssize_t latest  # The inner edge set last, and the meter whose upper end it is.
+    cdef void* latest_meter
+    cdef double zeros[CHUNK]
+
+    def __init__(self, shape, groups, states, meters, schedules):
+        super().__init__(shape, groups, states)
+        if len(schedules) > MOST_SCHEDULES:
+            raise ValueError(f"there are {len(schedules)} schedules; at most {MOST_SCHEDULES} fit")
+        self.meters, self.schedules = tuple(meters), len(schedules)
+        for meter in self.meters:
+            self.fits((<Meter?>meter).factor)
+            if isinstance(meter, Years):
+                self.fits((<Years>meter).origin)
+        longest = max([len(pair[0]) for pair in schedules], default=1)
+        starts = np.full((self.schedules, longest + 1), np.inf)
+        rates = np.zeros((shape[0], shape[1], self.schedules, longest))
+        for k, (times, values) in enumerate(schedules):
+            starts[k, :len(times)], rates[:, :, k, :len(times)] = times, values
+        self.starts, self.rates = starts, rates
+        self.sums = np.zeros((shape[0], shape[1], groups, len(self.meters), 1 + self.schedules))
+        self.out = self.sums
+
+    cdef int add(self, const Batch* batch, const int32_t* targets) except -1 nogil:
+        cdef Py_ssize_t m
+        cdef double scratch[CHUNK]
+        cdef const double* weight
+        cdef void* meter
+        self.start.time = self.stop.time = NULL
+        self.latest_meter = NULL
+        for m in range(self.out.shape[3]):
+            meter = item(<void*>self.meters, m)
+            if (<Meter>meter).state != batch.state:
+                continue
+            weight = batch.weight
+            if (<Meter>meter).factor is not None:
+                (<Meter>meter).factor.load(batch, scratch)
+                batch.loops.multiply(scratch, batch.weight, batch.n)
+                weight = scratch
+            (<Meter>meter).measure(
+                self, batch, weight, &self.out[batch.draw, batch.strategy, batch.group, m, 0]
+            )
+        return 0
+
+    cdef const Edge* at_start(self, const Batch* batch) noexcept nogil:
+        cdef Py_ssize_t k
+        if batch.at_zero:
+            self.start.time = self.zeros
+            for k in range(self.schedules):
+                self.start.years[k] = self.zeros
+        elif self.start.time == NULL:
+            self.place(&self.start, batch, batch.start)
+        return &self.start
+
+    cdef const Edge* at_stop(self, const Batch* batch) noexcept nogil:
+        if self.stop.time == NULL:
+            self.place(&self.stop, batch, batch.stop)
+        return &self.stop
+
+    cdef const Edge* within(
+        self, const Batch* batch, const double* origin, double reading
+    ) noexcept nogil:
+        """Return the moment in each stay that is nearest to origin + reading."""
+        self.latest = 1 - self.latest
+        cdef Edge* edge = &self.inner[self.latest]
+        cdef double* time = edge.room[MOST_SCHEDULES]
+        batch.loops.clamp(time, origin, reading, batch.start, batch.stop, batch.n)
+        self.place(edge, batch, time)
+        return edge
+
+    cdef void place(self, Edge* edge, const Batch* batch, const double* time) noexcept nogil:
+        cdef Py_ssize_t k, step
+        cdef double factor, rate, start, end
+        edge.time = time
+        for k in range(self.schedules):
+            edge.years[k] = edge.room[k]
+            batch.loops.fill(edge.room[k], 0.0, batch.n)
+            factor = 1.0
+            for step in range(self.rates.shape[3]):
+                start, end = self.starts[k, step], self.starts[k, step + 1]
+                rate = self.rates[batch.draw, batch.strategy, k, step]
+                batch.loops.annuity(edge.room[k], time, start, end, rate, factor, batch.n)
+                if end == INFINITY:
+                    break
+                factor *= exp(-rate * (end - start))
+
+    cdef void discount(
+        self, const Batch* batch, Py_ssize_t k, const double* time, double* out, Py_ssize_t n
+    ) noexcept nogil:
+        """Set out to the discount factors at the times."""
+        cdef Py_ssize_t i, step
+        cdef double rate, start, end
+        batch.loops.fill(out, 0.0, n)
+        for step in range(self.rates.shape[3]):
+            start, end = self.starts[k, step], self.starts[k, step + 1]
+            rate = self.rates[batch.draw, batch.strategy, k, step]
+            for i in range(n):
+                out[i] -= rate * (min(max(time[i], start), end) - start)
+            if end == INFINITY:
+                break
+        batch.loops.exp(out, n)
+
+
+cdef class Years(Meter):
+    """The years spent while a clock reads between low and high.
+
+    The clock starts on entry to the state, or at each path's model time `origin`, or else at 0.
+    """
+
+    cdef double low, high
+    cdef bint from_entry
+    cdef Field origin
+
+    def __init__(self, state, factor, low=-INFINITY, high=INFINITY, from_entry=False, origin=None):
+        super().__init__(state, factor)
+        self.low, self.high, self.from_entry, self.origin = low, high, from_entry, origin
+
+    cdef bint follows(self, Years other) noexcept nogil:
+        return (
+            other.high == self.low
+            and other.from_entry == self.from_entry
+            and other.origin is self.origin
+        )
+
+    cdef void measure(
+        self, Exposures owner, const Batch* batch, const double* weight, double* sums
+    ) noexcept nogil:
+        cdef double scratch[CHUNK]
+        cdef const double* origin = batch.start if self.from_entry else owner.zeros
+        cdef const Edge* low
+        cdef const Edge* high
+        cdef Py_ssize_t k
+        if self.origin is not None:
+            self.origin.load(batch, scratch)
+            origin = scratch
+        if self.low == -INFINITY:
+            low = owner.at_start(batch)
+        elif owner.latest_meter != NULL and self.follows(<Years>owner.latest_meter):
+            low = &owner.inner[owner.latest]
+        else:
+            low = owner.within(batch, origin, self.low)
+            owner.latest_meter = NULL
+        if self.high == INFINITY:
+            high = owner.at_stop(batch)
+        else:
+            high = owner.within(batch, origin, self.high)
+            owner.latest_meter = <void*>self
+        sums[0] += batch.loops.sum_gaps(weight, high.time, low.time, batch.n)
+        for k in range(owner.schedules):
+            sums[k + 1] += batch.loops.sum_gaps(weight, high.years[k], low.years[k], batch.n)
+
+
+cdef class Moves(Meter):
+    """The departures by one exit."""
+
+    cdef double winner
+
+    def __init__(self, state, factor, winner):
+        super().__init__(state, factor)
+        self.winner = winner
+
+    cdef void measure(
+        self, Exposures owner, const Batch* batch, const double* weight, double* sums
+    ) noexcept nogil:
+        cdef double scratch[CHUNK]
+        cdef Py_ssize_t k
+        sums[0] += batch.loops.sum_where(weight, batch.winner, self.winner, batch.n)
+        for k in range(owner.schedules):
+            owner.discount(batch, k, batch.stop, scratch, batch.n)
+            batch.loops.multiply(scratch, weight, batch.n)
+            sums[k + 1] += batch.loops.sum_where(scratch, batch.winner, self.winner, batch.n)
+
+
+cdef class Presence(Meter):
+    """Those in the state at one time."""
+
+    cdef double time
+
+    def __init__(self, state, factor, time):
+        super().__init__(state, factor)
+        self.time = time
+
+    cdef void measure(
+        self, Exposures owner, const Batch* batch, const double* weight, double* sums
+    ) noexcept nogil:
+        cdef double scratch[CHUNK]
+        cdef double present, factor
+        cdef Py_ssize_t k
+        batch.loops.present(scratch, batch.start, batch.stop, batch.winner, self.time, batch.n)
+        present = batch.loops.sum_where(weight, scratch, 1.0, batch.n)
+        sums[0] += present
+        for k in range(owner.schedules):
+            owner.discount(batch, k, &self.time, &factor, 1)
+            sums[k + 1] += present * factor

@@ -1,0 +1,79 @@
+/* exp and log of one number, with no branch or table, so that a loop over them vectorises.
+ * Included once for each instruction set. */
+
+#define HS_ROUNDER 6755399441055744.0 /* Adding 1.5 * 2^52 leaves an integer in the low bits. */
+#define HS_LN2_HIGH 6.93147180369123816490e-01 /* 32 bits, so its multiples are exact. */
+#define HS_LN2_LOW 1.90821492927058770002e-10
+
+/* Return 2^k, given HS_ROUNDER + k. */
+HS_INLINE HS_TARGET double HS_NAME(power_of_two)(double rounded) {
+    return hs_double((hs_bits(rounded) + 1023) << 52);
+}
+
+/* Write x as k ln 2 + r, and return exp(r) - 1 by its Taylor series, as |r| < 0.35. */
+HS_INLINE HS_TARGET double HS_NAME(exp_reduced)(double x, double *rounded) {
+    *rounded = HS_FMA(x, 1.4426950408889634, HS_ROUNDER);
+    double k = *rounded - HS_ROUNDER;
+    double r = HS_FMA(k, -HS_LN2_LOW, HS_FMA(k, -HS_LN2_HIGH, x));
+    double r2 = r * r;
+    double even = HS_FMA(r2, 1.0 / 479001600, 1.0 / 3628800);
+    double odd = HS_FMA(r2, 1.0 / 6227020800, 1.0 / 39916800);
+    even = HS_FMA(r2, even, 1.0 / 40320);
+    odd = HS_FMA(r2, odd, 1.0 / 362880);
+    even = HS_FMA(r2, even, 1.0 / 720);
+    odd = HS_FMA(r2, odd, 1.0 / 5040);
+    even = HS_FMA(r2, even, 1.0 / 24);
+    odd = HS_FMA(r2, odd, 1.0 / 120);
+    even = HS_FMA(r2, even, 1.0 / 2);
+    odd = HS_FMA(r2, odd, 1.0 / 6);
+    return HS_FMA(r2, HS_FMA(r, odd, even), r);
+}
+
+HS_INLINE HS_TARGET double HS_NAME(exp_one)(double x) {
+    double rounded;
+    double series = HS_NAME(exp_reduced)(hs_at_least(hs_at_most(x, 710.0), -746.0), &rounded);
+    /* 2^k in two halves, which reach the subnormals and overflow by themselves. */
+    double k = rounded - HS_ROUNDER, half = HS_FMA(k, 0.5, HS_ROUNDER);
+    double rest = rounded - (half - HS_ROUNDER);
+    return (1.0 + series) * HS_NAME(power_of_two)(half) * HS_NAME(power_of_two)(rest);
+}
+
+HS_INLINE HS_TARGET double HS_NAME(expm1_one)(double x) {
+    double rounded;
+    double series = HS_NAME(exp_reduced)(hs_at_least(hs_at_most(x, 710.0), -40.0), &rounded);
+    double half = HS_NAME(power_of_two)(rounded - 1.0); /* 2^k itself may overflow. */
+    return 2.0 * HS_FMA(half, series, half - 0.5);
+}
+
+/* Return log(x / 2^shift) for a positive, finite, normal x.
+ * With x = 2^k (1 + f) and s = f / (2 + f), log(1 + f) = 2 atanh(s), and |s| < 0.172. */
+HS_INLINE HS_TARGET double HS_NAME(log_normal)(double x, double shift) {
+    const uint64_t root_half = UINT64_C(0x3FE6A09E667F3BCD);
+    uint64_t bits = hs_bits(x) + (UINT64_C(0x3FF0000000000000) - root_half);
+    double k = hs_double(bits >> 52 | UINT64_C(0x4330000000000000)) - (4503599627371519.0 + shift);
+    double f = hs_double((bits & UINT64_C(0x000FFFFFFFFFFFFF)) + root_half) - 1.0;
+    double s = f / (2.0 + f), z = s * s, z2 = z * z;
+    /* The minimax polynomial for (2 atanh(s) - 2 s) / s^3 in z. */
+    double even = HS_FMA(z2, 1.479819860511658591e-01, 1.818357216161805012e-01);
+    double odd = HS_FMA(z2, 1.531383769920937332e-01, 2.222219843214978396e-01);
+    even = HS_FMA(z2, even, 2.857142874366239149e-01);
+    odd = HS_FMA(z2, odd, 3.999999999940941908e-01);
+    even = HS_FMA(z2, even, 6.666666666666735130e-01);
+    double excess = HS_FMA(z, HS_FMA(z, odd, even), -f); /* 2 s = f - s f keeps f exact. */
+    return HS_FMA(k, HS_LN2_HIGH, f + HS_FMA(s, excess, k * HS_LN2_LOW));
+}
+
+HS_INLINE HS_TARGET double HS_NAME(log_one)(double x) {
+    int subnormal = x < 2.2250738585072014e-308;
+    double scaled = x * (subnormal ? 18014398509481984.0 : 1.0);
+    double result = HS_NAME(log_normal)(scaled, subnormal ? 54.0 : 0.0);
+    result = x < (double)INFINITY ? result : x;
+    result = x == 0.0 ? -(double)INFINITY : result;
+    return x < 0.0 ? (double)NAN : result;
+}
+
+HS_INLINE HS_TARGET double HS_NAME(log1p_one)(double x) {
+    double sum = 1.0 + x;
+    double lost = (x - (sum - 1.0)) / sum; /* What rounding the sum dropped; NaN at the ends. */
+    return HS_NAME(log_one)(sum) + (lost == lost ? lost : 0.0);
+}

@@ -1,0 +1,1 @@
+"""The individual-level model, in continuous time."""
