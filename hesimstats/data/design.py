@@ -18,6 +18,7 @@ from patsy.parse_formula import parse_formula
 from ..errors import InputError, listing, quoted, suggest
 from .covariates import Covariate, level_codes, observed_levels, plain
 from .expressions import Expression, Functions, disguise, reveal
+from .frames import check_labels
 
 _BOX = type(patsy.builtins.C(None))
 _MOST_NUMERALS = 20  # More levels than this, all numerals, are a measurement stored as text.
@@ -104,6 +105,8 @@ def _learn_factor(code: str, frame: pd.DataFrame, functions: Functions) -> tuple
     """Return a factor, and a one-row stand-in for its values from which patsy can code it."""
     expression = Expression(code, frame.columns, functions)
     covariates = tuple(Covariate.of(frame[name]) for name in expression.columns)
+    for column in covariates:
+        check_labels(column.levels, f"column {column.name!r}")
     data = {column.name: column.read(frame) for column in covariates}
     expression.freeze(data, len(frame))
     value = expression(data)
@@ -246,14 +249,14 @@ class Design:
         """The levels of each column that held labels or booleans, in their order in the fit."""
         return {c.name: c.levels for f in self._factors for c in f.covariates if c.levels}
 
+    def select(self, positions: Mapping[str, int]) -> "Design":
+        """Return the design with these columns of its matrix, in this order, under these names."""
+        products = tuple(self._products[i] for i in positions.values())
+        return replace(self, terms=tuple(positions), _products=products)
+
     def without(self, term: str) -> "Design":
         """Return the design less one column of its matrix, such as the intercept."""
-        kept = [i for i, name in enumerate(self.terms) if name != term]
-        return replace(
-            self,
-            terms=tuple(self.terms[i] for i in kept),
-            _products=tuple(self._products[i] for i in kept),
-        )
+        return self.select({name: i for i, name in enumerate(self.terms) if name != term})
 
     def matrix(self, frame: pd.DataFrame) -> np.ndarray:
         """Return a row per row of the frame and a column per term, stored column by column.

@@ -117,7 +117,7 @@ def check_rank(matrix: np.ndarray, terms: Sequence[str], where: str = "") -> Non
     """
     rows, width = matrix.shape
     # The triangle of a QR factorisation, block by block, so that a long matrix is not copied.
-    triangle = np.zeros((width, width))
+    triangle: Any = np.zeros((width, width))
     for start in range(0, rows if width else 0, 50_000):
         triangle = np.linalg.qr(np.vstack([triangle, matrix[start : start + 50_000]]), mode="r")
     lengths = np.linalg.norm(triangle, axis=0)
@@ -129,7 +129,7 @@ def check_rank(matrix: np.ndarray, terms: Sequence[str], where: str = "") -> Non
             )
         if abs(triangle[j, j]) < 1e-9 * lengths[j]:
             shares = np.linalg.solve(triangle[:j, :j], triangle[:j, j]) * lengths[:j] / lengths[j]
-            others = [terms[i] for i in np.flatnonzero(np.abs(shares) > 1e-6)]
+            others = [terms[i] for i in np.flatnonzero(np.abs(shares) > 1e-6).tolist()]
             few = f" There are only {rows} rows for {width} terms." if rows < width else ""
             raise InputError(
                 f"The term {term!r} is collinear with {listing(others)}{where}, so their effects "

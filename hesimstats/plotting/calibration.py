@@ -1,0 +1,73 @@
+"""A regression beside its data: observed against predicted means, or its coefficients alone."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from scipy import special
+
+from ..data.levels import tails
+from . import style
+from .lines import levels_of, rows_of
+
+_GROUPS = 10
+
+
+def plot_calibration(
+    frame: pd.DataFrame,
+    what: str,
+    *,
+    level: float = 0.95,
+    legend_title: str | None = None,
+    ax: Axes | None = None,
+) -> Any:
+    """Draw the mean of ``observed`` against that of ``predicted``, in groups of like predictions.
+
+    The frame may also have the columns ``hue`` and ``panel``.
+    """
+    reach = special.ndtri(tails(level)[1])
+    hue, panel = (name if name in frame.columns else None for name in ("hue", "panel"))
+    names = levels_of(frame, hue)
+    looks, handles = style.marker_styles(names), {}
+    axes = style.panels(levels_of(frame, panel), ax, names=names if hue else ())
+    for title, axis in axes.items():
+        for name in names:
+            groups = _grouped(rows_of(rows_of(frame, panel, title), hue, name))
+            if len(groups):
+                x, y, error = groups.to_numpy().T
+                handles[name] = axis.errorbar(
+                    x, y, reach * error, ls="none", markersize=4.5, elinewidth=1, **looks[name]
+                )[0]
+        centre = frame["predicted"].mean()
+        axis.axline((centre, centre), slope=1, color=style.GREY, linewidth=0.8, zorder=1)
+        style.thousands(axis.xaxis, axis.yaxis)
+        style.label_axes(axis, f"Predicted {what}", f"Observed {what}")
+    if hue:
+        style.legend(axes, {name: handles[name] for name in names}, legend_title)
+    return style.drawn(axes)
+
+
+def _grouped(rows: pd.DataFrame) -> pd.DataFrame:
+    predicted = rows["predicted"]
+    few = predicted.nunique() <= _GROUPS
+    count = np.clip(len(rows) // 10, 2, _GROUPS)
+    group = predicted if few else np.ceil(predicted.rank(pct=True) * count)
+    return rows.groupby(group.to_numpy()).agg(
+        x=("predicted", "mean"), y=("observed", "mean"), error=("observed", "sem")
+    )
+
+
+def plot_coefficients(params: pd.Series, limits: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+    """Draw each coefficient with its lower and upper limit."""
+    size = (style.PANEL[0] + style.room_for(params.index) - 1, 1.2 + 0.3 * len(params))
+    axis, colour = style.get_axes(ax, size=size), style.palette([0])[0]
+    positions = np.arange(len(params))
+    axis.hlines(positions, limits[0], limits[1], color=colour)
+    axis.plot(params.to_numpy(), positions, "o", color=colour)
+    style.category_ticks(axis.yaxis, params.index)
+    style.reference_line(axis, x=0)
+    style.thousands(axis.xaxis)
+    style.label_axes(axis, "Coefficient")
+    axis.set_ylim(len(params) - 0.5, -0.5)
+    return axis
