@@ -167,7 +167,7 @@ def jumps(node: Node, scope: Scope, entry: Any, upto: float) -> list[np.ndarray]
     return found
 
 
-def indicator(choice: Choice, position: int) -> Quantity:
-    """Return 1 where a choice falls on one option, and 0 elsewhere."""
-    options = [ONE if k == position else ZERO for k in range(len(choice.options))]
+def if_chosen(choice: Choice, position: int, amount: Quantity = ONE) -> Quantity:
+    """Return an amount where a choice falls on one option, and 0 elsewhere."""
+    options = [amount if k == position else ZERO for k in range(len(choice.options))]
     return ChosenQuantity(choice.index, options, choice.labels)

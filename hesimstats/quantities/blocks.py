@@ -90,7 +90,7 @@ class Block(Node):
         raise NotImplementedError
 
     def _moved(self, k: int, value: float) -> np.ndarray:
-        """Return every member's value when the k-th moves from its base and takes the rest along."""
+        """Return every member's value when the k-th moves and takes the rest along."""
         column = self._covariance()[:, k]
         slope = column / column[k] if column[k] > 0 else np.zeros_like(column)
         moved = self._base + slope * (value - self._base[k])

@@ -1,7 +1,7 @@
 """The parameters of a model: their names, base values and draws."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from os.path import commonprefix
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -175,7 +175,8 @@ def _names(
         if key not in names:
             # A block spread over several places is called after what they have in common.
             places = [place for _, place in group]
-            stem = _text(tuple(commonprefix(places)) or min(places, key=_text))
+            common = takewhile(lambda labels: len(set(labels)) == 1, zip(*places, strict=False))
+            stem = _text(tuple(labels[0] for labels in common) or min(places, key=_text))
             name, count = stem, 1
             while name in taken:
                 count += 1

@@ -93,7 +93,7 @@ def evaluate(
                 f"{x!r} is undefined (NaN){scope.locate(pd.isna(result))}. Look for 0 / 0, or a "
                 "logarithm or root of a negative number."
             )
-    warn_of([root.flags, scope.flags], len(values))
+    warn_of([scope.findings()], len(values))
     columns = {k: np.repeat(np.broadcast_to(v, shape), len(parts)) for k, v in labels.items()}
     if isinstance(x, Block):
         columns["name"] = np.tile(np.array(list(parts), dtype=object), results[0].size)

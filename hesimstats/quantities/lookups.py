@@ -8,18 +8,19 @@ import numpy as np
 import pandas as pd
 
 from hesimstats.errors import InputError, listing, quoted, suggest
-from hesimstats.quantities.node import Node
+from hesimstats.quantities.node import Node, walk
 from hesimstats.quantities.quantity import (
     BEFORE_STEP,
     STEP_TOLERANCE,
     Constant,
+    Operation,
     Quantity,
     as_number,
     as_quantity,
     is_quantity_like,
 )
 from hesimstats.quantities.scope import CLOCKS, Scope, first
-from hesimstats.quantities.variables import Column, covariate
+from hesimstats.quantities.variables import Column, Variable, covariate
 
 _NO_DEFAULT: Any = object()
 
@@ -183,7 +184,8 @@ def choose(index: Quantity, options: Sequence[Any], labels: Sequence[str]) -> An
 def frozen(value: Any) -> Any:
     """Return a private copy of nested containers, in which fits have become nodes."""
     if isinstance(value, Node):
-        return value
+        # A block becomes its members, so that each can be set on its own.
+        return dict(value) if hasattr(value, "keys") else value  # type: ignore[call-overload]
     for conversion in ("_as_quantity", "_as_curve", "_transitions"):
         if hasattr(type(value), conversion):
             return getattr(value, conversion)()
@@ -195,7 +197,8 @@ def frozen(value: Any) -> Any:
 
 
 def entries(mapping: Any, what: str) -> dict[Any, Any]:
-    """Return a dict or a Series as a dict, refusing a Series that repeats a key."""
+    """Return a dict, a block or a Series as a dict, refusing a Series that repeats a key."""
+    mapping = frozen(mapping) if isinstance(mapping, Node) else mapping
     if not isinstance(mapping, Mapping | pd.Series):
         raise InputError(f"{what} must be a dict, not a {type(mapping).__name__}.")
     if isinstance(mapping, pd.Series) and mapping.index.has_duplicates:
@@ -280,3 +283,19 @@ def where(condition: Any, if_true: Any, if_false: Any) -> Any:
     """
     index = TruthIndex(as_quantity(condition, "The condition of hs.where"))
     return choose(index, [if_true, if_false], ["", ""])
+
+
+def named_levels(tree: Any, keys: set[str]) -> Iterator[tuple[list[Any], bool]]:
+    """Yield the levels that each look-up or comparison names for some variables.
+
+    With each comes whether it would itself refuse a level that it lacks.
+    """
+    for node in walk(tree):
+        if isinstance(node, LevelIndex):
+            for position, key in enumerate(node.keys):
+                if isinstance(key, Variable) and key.key in keys:
+                    yield [level[position] for level in node.levels], not node.has_default
+        elif isinstance(node, Operation) and node.ufunc in (np.equal, np.not_equal):
+            for key, level in (node.operands, node.operands[::-1]):
+                if isinstance(key, Variable) and key.key in keys and isinstance(level, Constant):
+                    yield [level.value], False

@@ -225,6 +225,12 @@ class Scope:
             draws = set(np.unique(labels[mask]).tolist())
         merge_flags(self.flags, {message: draws})
 
+    def findings(self) -> Flags:
+        """Return this scope's flags, with those raised by the work it left to its parents."""
+        found = self._parent.findings() if self._parent else {}
+        merge_flags(found, dict(self.flags))
+        return found
+
 
 def first(mask: Any, values: Any) -> Any:
     """Return the value at the first point where a mask holds."""

@@ -1,0 +1,113 @@
+"""A model with no states and no time."""
+
+from typing import Any
+
+import numpy as np
+
+from hesimstats.errors import InputError
+from hesimstats.quantities.quantity import Sum, as_quantity
+from hesimstats.simulation.engine import Job, Tallies, tally_in_blocks
+from hesimstats.simulation.model import Model
+from hesimstats.simulation.results import Layout
+from hesimstats.simulation.terms import Term, list_measures
+
+_BLOCK_CELLS = 2**18
+
+
+class DecisionModel(Model):
+    """A decision tree written as expressions: each strategy's expected QALYs and costs.
+
+    Nothing is discounted, and the life-years are 0, as no time passes.
+
+    Parameters
+    ----------
+    strategies : list, dict or DataFrame
+        The names; or a table whose first column holds them, with covariates beside it.
+    qalys, costs : Quantity, float, list or dict
+        The expected amount; a list is summed, and ``{category: amount}`` gives each a column.
+    outcomes : dict, optional
+        Further columns, as ``{name: amount}``.
+    patients : DataFrame, optional
+        Covariates; by default, one patient.
+    weights, groups, age : str, optional
+        The names of the patients' special columns.
+
+    Examples
+    --------
+    >>> cured = hs.by("strategy", {"Wait": 0.3, "Treat": hs.Beta(a=60, b=40)})
+    >>> model = hs.DecisionModel(
+    ...     ["Wait", "Treat"],
+    ...     qalys=cured * 10 + (1 - cured) * 4,
+    ...     costs={"Drug": hs.by("strategy", {"Wait": 0, "Treat": 9000})},
+    ... )
+    >>> model.simulate().totals()["qalys"].round(2).tolist()
+    [5.8, 7.6]
+    """
+
+    def __init__(
+        self,
+        strategies: Any,
+        qalys: Any = None,
+        costs: Any = None,
+        *,
+        outcomes: Any = None,
+        patients: Any = None,
+        weights: str | None = None,
+        groups: str | None = None,
+        age: str = "age",
+    ) -> None:
+        super().__init__(
+            strategies=strategies,
+            qalys=qalys,
+            costs=costs,
+            outcomes=outcomes,
+            patients=patients,
+            weights=weights,
+            groups=groups,
+            age=age,
+        )
+        listed = list_measures(*(self._arguments[key] for key in ("qalys", "costs", "outcomes")))
+        if not listed:
+            raise InputError("A DecisionModel needs qalys=, costs= or outcomes=.")
+        self._measures = [measure for measure, _, _ in listed]
+        self._terms = []
+        for k, (measure, place, value) in enumerate(listed):
+            if measure.column in self.strategies:
+                raise InputError(
+                    f"{place} would apply to every strategy, because those keys are categories. "
+                    "To vary by strategy, write hs.by('strategy', {...})."
+                )
+            parts = value if isinstance(value, list) else [value]
+            amount = Sum(tuple(as_quantity(part, place) for part in parts))
+            self._terms.append(Term(measure=k, amount=amount, place=place))
+
+    def _layout(self) -> Layout:
+        return Layout.of(
+            self._population, self._measures, ["A decision model: nothing is discounted."]
+        )
+
+    def _tally(self, job: Job) -> Tallies:
+        return tally_in_blocks(_Engine(self), job)
+
+
+class _Engine:
+    def __init__(self, model: DecisionModel) -> None:
+        self.model, self.root = model, model._root()
+        self.shape = (len(model.strategies), len(model._population.patients))
+        self.rows_per_block = max(1, _BLOCK_CELLS // (self.shape[0] * self.shape[1]))
+
+    def tally(self, values: np.ndarray, draws: np.ndarray) -> Tallies:
+        model, population = self.model, self.model._population
+        scope = self.root.for_draws(model._catalogue.leaves(values, draws))
+        amounts = np.empty(
+            (len(draws), self.shape[0], len(population.groups), 1, len(model._terms), 2)
+        )
+        for term in model._terms:
+            each = np.broadcast_to(
+                term.checked(scope, scope(term.amount)), (len(draws), *self.shape, 1)
+            )
+            weighted = each[..., 0] * population.weights
+            for group in range(len(population.groups)):
+                members = np.ascontiguousarray(weighted[..., population.group_of == group])
+                amounts[:, :, group, 0, term.measure] = members.sum(axis=-1, keepdims=True)
+        return Tallies(amounts, flags=scope.findings())

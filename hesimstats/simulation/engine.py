@@ -1,0 +1,129 @@
+"""The one interface to every engine: parameter values in, tallies out."""
+
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from hesimstats._parallel import map_tasks
+from hesimstats.quantities.scope import Flags, merge_flags
+from hesimstats.simulation.memory import require_memory
+
+DISCOUNTED, UNDISCOUNTED = 0, 1
+
+
+@dataclass(frozen=True)
+class Job:
+    """What to run.
+
+    Attributes
+    ----------
+    values : DataFrame
+        A row for each draw, labelled by the index, and a column for each parameter.
+    seed : int
+        With `streams`, it keys the patients' random numbers.
+    common : bool
+        Whether every row reuses the base case's patient random numbers.
+    details : set of {"occupancy", "timed"}
+        The optional tallies that are wanted. An engine may add those that cost it little.
+    options : dict
+        The model type's own arguments, such as ``times``.
+    """
+
+    values: pd.DataFrame
+    seed: int
+    common: bool = False
+    details: frozenset[str] = frozenset()
+    options: dict[str, Any] = field(default_factory=dict)
+    threads: int | None = None
+    executor: Any = None
+
+    @property
+    def streams(self) -> np.ndarray:
+        """The draw number under which each row's patients take their random numbers."""
+        labels = self.values.index.to_numpy(np.int64)
+        return np.zeros_like(labels) if self.common else labels
+
+
+@dataclass
+class Tallies:
+    """Means for one patient of each group.
+
+    Attributes
+    ----------
+    amounts : (draw, strategy, group, state, measure, 2)
+        The last axis is `DISCOUNTED`, `UNDISCOUNTED`.
+    times : (time,), optional
+        The times of `occupancy`.
+    occupancy : (draw, strategy, group, state, time), optional
+    starts : (interval,), optional
+        The start of each interval of `timed`, 0 first. The last runs to the end of the model.
+    timed : (draw, strategy, group, interval, measure, 2), optional
+        It sums to the same totals as `amounts`.
+    paths : DataFrame, optional
+        As in ``Outcomes.paths``.
+    error : (draw, strategy, measure), optional
+        An estimate of the numerical error of the discounted totals.
+    notes : list of str
+        Conventions of this run, for its summaries.
+    flags : dict
+        Findings to warn of.
+    """
+
+    amounts: np.ndarray
+    times: np.ndarray | None = None
+    occupancy: np.ndarray | None = None
+    starts: np.ndarray | None = None
+    timed: np.ndarray | None = None
+    paths: pd.DataFrame | None = None
+    error: np.ndarray | None = None
+    notes: list[str] = field(default_factory=list)
+    flags: Flags = field(default_factory=dict)
+
+
+class BlockEngine(Protocol):
+    """An engine that takes whole draws. Threads share it, and other processes get a pickle."""
+
+    rows_per_block: int
+
+    def tally(self, values: np.ndarray, draws: np.ndarray) -> Tallies:
+        """Return the tallies for parameter values shaped (draw, parameter), labelled by `draws`."""
+
+
+def _tally_block(engine: BlockEngine, block: tuple[np.ndarray, np.ndarray]) -> Tallies:
+    return engine.tally(*block)
+
+
+def tally_in_blocks(engine: BlockEngine, job: Job) -> Tallies:
+    """Run an engine over blocks of draws, whose edges do not depend on the number of workers."""
+    values, draws = job.values.to_numpy(float), job.values.index.to_numpy()
+    size = engine.rows_per_block
+    rows = [slice(start, start + size) for start in range(0, len(draws), size)]
+    blocks = [(values[part], draws[part]) for part in rows]
+    results = map_tasks(
+        _tally_block,
+        engine,
+        blocks,
+        threads=job.threads,
+        executor=job.executor,
+        description="Simulating",
+    )
+    whole = None
+    for part, block in zip(rows, results, strict=True):
+        if whole is None:
+            whole = Tallies(np.empty(0), times=block.times, starts=block.starts, notes=block.notes)
+        for name in ("amounts", "occupancy", "timed", "error"):
+            array = getattr(block, name)
+            if array is not None:
+                if part.start == 0:
+                    require_memory(
+                        array[0].nbytes * len(draws),
+                        f"The results of {len(draws):,} draws",
+                        "Use fewer draws, groups or times.",
+                    )
+                    setattr(whole, name, np.empty((len(draws), *array.shape[1:])))
+                getattr(whole, name)[part] = array
+        merge_flags(whole.flags, block.flags)
+    assert whole is not None
+    return whole

@@ -1,0 +1,249 @@
+"""What every model type shares: its inputs, its parameters, and how it is run or varied."""
+
+from collections.abc import Iterable
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+from hesimstats.data.summary import Summary
+from hesimstats.errors import InputError, check_choice, listing, quoted, suggest
+from hesimstats.quantities.catalogue import Catalogue
+from hesimstats.quantities.lookups import frozen, named_levels
+from hesimstats.quantities.node import columns_in, needs
+from hesimstats.quantities.scope import Scope, warn_of
+from hesimstats.quantities.setting import with_values
+from hesimstats.quantities.streams import as_count, resolve_seed
+from hesimstats.simulation.engine import Job, Tallies
+from hesimstats.simulation.memory import require_memory
+from hesimstats.simulation.outcomes import Outcomes
+from hesimstats.simulation.population import Population
+from hesimstats.simulation.results import Layout
+from hesimstats.simulation.terms import Measure
+
+# These hold data, which `Population` copies; every other argument may hold parameters.
+_TABLES = ("strategies", "patients")
+
+
+class Model:
+    """An immutable model: the same one gives the base case, the PSA and the scenarios.
+
+    A subclass passes all its arguments here by name, reads them back from ``_arguments`` (where
+    fits have become curves and quantities), sets ``_measures``, and supplies `_tally`.
+    """
+
+    # The variables that have a meaning in this type of model.
+    _variables: ClassVar[frozenset[str]] = frozenset()
+    # What a model made by `replace` or `set` takes over from its source.
+    _inherited_names: dict[str, str] = {}
+    _former_strategies: tuple[Any, ...] = ()
+    _measures: list[Measure]
+
+    def __init__(self, **arguments: Any) -> None:
+        self._population = Population(
+            arguments["strategies"],
+            arguments["patients"],
+            arguments["weights"],
+            arguments["groups"],
+        )
+        inputs = {key: frozen(value) for key, value in arguments.items() if key not in _TABLES}
+        patients = None if arguments["patients"] is None else self._population.patients
+        self._arguments = inputs | {"strategies": self._population.strategies, "patients": patients}
+        self._catalogue = Catalogue(inputs, self._inherited_names)
+        self._columns = columns_in(inputs)
+        self._population.require(self._columns)
+        for argument, tree in inputs.items():
+            self._refuse_variables(argument, tree)
+        self._check_levels("column:strategy", [*self._population.names, *self._former_strategies])
+
+    def _refuse_variables(self, argument: str, tree: Any) -> None:
+        for key in sorted(needs(tree)):
+            kind = key.partition(":")[0]
+            if kind not in self._variables | {"draw", "column"}:
+                has = listing(sorted(self._variables)) or "none"
+                raise InputError(
+                    f"{argument} uses hs.{kind}, which has no meaning in a {type(self).__name__}. "
+                    f"Its variables are: {has}. Remove it, or use a type of model that has it."
+                )
+
+    def _check_levels(self, key: str, known: list[Any]) -> None:
+        """Refuse a misspelt strategy or state, which a default or an ``==`` would let through."""
+        keys = {key}
+        if key == "column:strategy":
+            keys.add(f"column:{self._population.strategies.columns[0]}")
+        for argument, tree in self._arguments.items():
+            for levels, complete in named_levels(tree, keys):
+                strangers = [level for level in levels if level not in known]
+                # A look-up that covers everyone may also list names that this model leaves out.
+                if strangers and not (complete or set(self._present(key)) <= set(levels)):
+                    kind, name = key.removeprefix("column:"), strangers[0]
+                    raise InputError(
+                        f"{argument} names {quoted(name)}, which is not a {kind} of this model. "
+                        f"{suggest(name, known)}"
+                    )
+
+    def _present(self, key: str) -> list[Any]:
+        return self._population.names
+
+    @property
+    def strategies(self) -> list[Any]:
+        """The names of the strategies."""
+        return list(self._population.names)
+
+    def _root(self, rows: Any = slice(None), **variables: Any) -> Scope:
+        """Return the scope of the strategies and some patients, which all blocks of draws share."""
+        return self._population.scope(self._columns, rows, **variables)
+
+    def _tally(self, job: Job) -> Tallies:
+        raise NotImplementedError
+
+    def _layout(self) -> Layout:
+        raise NotImplementedError
+
+    def _run(
+        self,
+        values: pd.DataFrame,
+        *,
+        seed: int | None = None,
+        common: bool = True,
+        threads: int | None = None,
+        executor: Any = None,
+        **options: Any,
+    ) -> Outcomes:
+        """Run a frame of parameter values, with the catalogue's columns and a unique index.
+
+        By default every row has the patient random numbers of the base case.
+        """
+        seed = 0 if seed is None else resolve_seed(seed)
+        job = Job(values, seed, common, options=options, threads=threads, executor=executor)
+        tallies = self._tally(job)
+        warn_of([tallies.flags], len(values))
+        if not np.isfinite(tallies.amounts).all():
+            raise InputError(
+                "The totals are not finite numbers. Check the values for overflow, and give a "
+                "horizon if some patients never die."
+            )
+        return Outcomes(self._layout(), tallies, job, self)
+
+    def _simulate(self, draws: Any, seed: int | None, **settings: Any) -> Outcomes:
+        # A base case is one fixed answer, so that it can be compared with a scenario's.
+        seed = resolve_seed(0 if draws is None and seed is None else seed)
+        if isinstance(draws, int | float | np.number):
+            size = (
+                8
+                * as_count(draws, "draws")
+                * (len(self._catalogue.entries) + 2 * len(self._measures) * len(self.strategies))
+            )
+            require_memory(size, f"The results of {int(draws):,} draws", "Use fewer draws.")
+        values = self._catalogue.values(draws, seed)
+        return self._run(values, seed=seed, common=draws is None, **settings)
+
+    def simulate(
+        self,
+        draws: Any = None,
+        seed: int | None = None,
+        threads: int | None = None,
+        executor: Any = None,
+    ) -> Outcomes:
+        """Run the base case, or a probabilistic analysis.
+
+        Parameters
+        ----------
+        draws : int or DataFrame, optional
+            The number of draws, or a frame shaped like ``outcomes.parameters`` whose absent
+            columns stay at base. By default, the base case.
+        seed : int, optional
+            By default a fresh one, kept as ``outcomes.seed``.
+        threads : int, optional
+            The size of the thread pool; by default, the cores available.
+        executor : concurrent.futures.Executor or Dask client, optional
+            Runs the work in place of the thread pool. The results do not depend on either.
+
+        Examples
+        --------
+        >>> model = hs.DecisionModel(["Screen"], qalys=0.9, costs=hs.Gamma(mean=100, se=10))
+        >>> len(model.simulate(draws=50, seed=1).totals())
+        50
+        """
+        return self._simulate(draws, seed, threads=threads, executor=executor)
+
+    def _rebuilt(self, arguments: dict[str, Any], names: dict[str, str]) -> Self:
+        twin = object.__new__(type(self))
+        twin._inherited_names = names
+        twin._former_strategies = (*self._former_strategies, *self._population.names)
+        twin.__init__(**arguments)  # type: ignore[misc]
+        return twin
+
+    def replace(self, **arguments: Any) -> Self:
+        """Return a model with some arguments changed. Its parameters keep their names and draws.
+
+        Examples
+        --------
+        >>> model = hs.DecisionModel(["Screen"], qalys=0.9, costs=100)
+        >>> model.replace(costs=80).simulate().totals()["cost"].tolist()
+        [80.0]
+        """
+        for name in arguments:
+            check_choice(f"argument of {type(self).__name__}", name, self._arguments)
+        merged = self._arguments | dict.fromkeys(self._displaced(arguments)) | arguments
+        return self._rebuilt(merged, self._catalogue.names)
+
+    def _displaced(self, arguments: Iterable[str]) -> list[str]:
+        """Return the arguments that are alternatives to the given ones, and so are dropped."""
+        return []
+
+    def set(self, values: Any) -> Self:
+        """Return a model with some parameters replaced, wherever they are used.
+
+        Setting a share of a `Dirichlet` scales the others to keep their sum at 1. Setting a member
+        of any other block leaves the rest as they are.
+
+        Parameters
+        ----------
+        values : dict
+            ``{name: number or quantity}``, with names as in `parameters`.
+
+        Examples
+        --------
+        >>> model = hs.DecisionModel(["Screen"], qalys=0.9, costs=2 * hs.Fixed(50, name="price"))
+        >>> model.set({"price": 40}).simulate().totals()["cost"].tolist()
+        [80.0]
+        """
+        return self._rebuilt(*with_values(self._arguments, self._catalogue, values))
+
+    def parameters(self) -> pd.DataFrame:
+        """Return the input table.
+
+        Returns
+        -------
+        DataFrame
+            ``name``, ``distribution``, ``base``, and ``lower`` and ``upper``: the parameter's
+            ``range``, or its 2.5th and 97.5th percentiles.
+
+        Examples
+        --------
+        >>> model = hs.DecisionModel(["Screen"], qalys=hs.Uniform(0, 1), costs=100)
+        >>> model.parameters()
+            name            distribution  base  lower  upper
+        0  qalys  Uniform(low=0, high=1)   0.5  0.025  0.975
+        """
+        return self._catalogue.table()
+
+    def check(self) -> Summary:
+        """Run the verification tests on the base case, and return their table.
+
+        Examples
+        --------
+        >>> model = hs.DecisionModel(["Screen"], qalys=0.9, costs=100)
+        >>> bool(model.check().frame["passed"].all())
+        True
+        """
+        from hesimstats.simulation.verification import verify
+
+        return verify(self)
+
+    def __repr__(self) -> str:
+        return (
+            f"<{type(self).__name__}: strategies {listing(self.strategies)}; patients: "
+            f"{len(self._population.patients):,}; parameters: {len(self._catalogue.entries):,}>"
+        )

@@ -1,0 +1,148 @@
+"""The strategies and the patients of a model."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hesimstats.data.frames import as_frame, check_labels, require_columns
+from hesimstats.errors import InputError, listing, quoted, suggest
+from hesimstats.quantities.scope import PATIENT, STRATEGY, Scope, along, column_leaves
+
+
+class Population:
+    """Who is modelled, under which strategies, and how they are weighted and grouped.
+
+    Attributes
+    ----------
+    strategies, patients : DataFrame
+        Private copies. The strategies' names are also in their column ``strategy``.
+    groups : list
+        The groups' names; ``["all"]`` if there are none.
+    group_of, weights : ndarray
+        Each patient's group, and weight within it. The weights sum to 1 in every group.
+    group_shares : ndarray
+        Each group's share of the whole.
+    """
+
+    def __init__(self, strategies: Any, patients: Any, weights: Any, groups: Any) -> None:
+        self.strategies = _read_strategies(strategies)
+        self.names = self.strategies["strategy"].tolist()
+        self.patients = (
+            pd.DataFrame(index=[0]) if patients is None else as_frame(patients, "patients")
+        )
+        if len(self.patients) == 0:
+            raise InputError("patients has no rows; give at least one, or leave it out.")
+        self.grouped = groups is not None
+        self.group_of, self.groups = self._read_groups(groups)
+        raw = np.ones(len(self.patients)) if weights is None else self.numbers(weights, "weights")
+        totals = np.bincount(self.group_of, raw)
+        if not totals.all():
+            where = f" in group {quoted(self.groups[totals.argmin()])}" if self.grouped else ""
+            raise InputError(f"The weights {weights!r}{where} are all 0; some must be above 0.")
+        self.weights = raw / totals[self.group_of]
+        self.group_shares = totals / totals.sum()
+
+    def column(self, name: Any, argument: str) -> pd.Series:
+        """Return the patients' column that an argument names, refusing missing values."""
+        if not isinstance(name, str):
+            raise InputError(
+                f"{argument} must be the name of a column of patients, not a {type(name).__name__}."
+            )
+        require_columns(self.patients, [name], f"patients (for {argument}=)")
+        values = self.patients[name]
+        if values.isna().any():
+            rows = listing(values.index[values.isna()])
+            raise InputError(
+                f"The column {name!r} of patients is missing in row {rows}. "
+                "Fill it in, or remove the row."
+            )
+        return values
+
+    def numbers(self, name: Any, argument: str) -> np.ndarray:
+        """Return a column of patients that must hold finite numbers of at least 0."""
+        column = self.column(name, argument)
+        values = pd.to_numeric(column.astype(object), errors="coerce").to_numpy(float)
+        bad = np.flatnonzero(~(np.isfinite(values) & (values >= 0)))
+        if len(bad):
+            raise InputError(
+                f"The column {name!r} of patients is {quoted(column.iloc[bad[0]])} in row "
+                f"{quoted(column.index[bad[0]])}; {argument} must be finite and at least 0."
+            )
+        return values
+
+    def _read_groups(self, name: Any) -> tuple[np.ndarray, list[Any]]:
+        if name is None:
+            return np.zeros(len(self.patients), dtype=np.intp), ["all"]
+        column = self.column(name, "groups")
+        check_labels(column, f"the column {name!r} of patients")
+        # Sorted, so that the order of the rows does not change the order of the groups.
+        codes, levels = pd.factorize(column, sort=True)
+        return codes, levels.tolist()
+
+    def require(self, columns: Iterable[str]) -> None:
+        """Refuse columns that an input reads but that are absent, ambiguous or incomplete."""
+        known = [*self.strategies.columns, *self.patients.columns]
+        for name in columns:
+            if name not in known:
+                raise InputError(
+                    f"The model needs the column {name!r}, which neither the patients nor the "
+                    f"strategies have. Add it, or fix it with fit.given({name}=...). "
+                    f"{suggest(name, known)}"
+                )
+            if name in self.strategies and name in self.patients:
+                raise InputError(
+                    f"The column {name!r} is in both the strategies and the patients, and every "
+                    "patient gets every strategy. Drop it from one of them."
+                )
+
+    def profiles(
+        self, columns: Iterable[str], by_group: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return a row for each distinct patient on some columns, and each patient's profile.
+
+        Profiles are numbered in order of first appearance.
+        """
+        profile = self.group_of if by_group else np.zeros(len(self.patients), dtype=np.intp)
+        for name in columns:
+            if name in self.patients:
+                codes, levels = pd.factorize(self.patients[name], use_na_sentinel=False)
+                profile = pd.factorize(profile * len(levels) + codes)[0]
+        profile = pd.factorize(profile)[0]
+        return np.unique(profile, return_index=True)[1], profile
+
+    def scope(self, columns: Iterable[str], rows: Any = slice(None), **variables: Any) -> Scope:
+        """Return the root scope over the strategies and some rows of patients."""
+        used = [name for name in columns if name in self.patients]
+        leaves = column_leaves(self.patients[used].iloc[rows], PATIENT)
+        leaves |= column_leaves(self.strategies, STRATEGY)
+        if len(self.patients) > 1:
+            leaves["patient"] = along(PATIENT, np.arange(len(self.patients))[rows])
+        return Scope(leaves | variables, self.strategies)
+
+
+def _read_strategies(strategies: Any) -> pd.DataFrame:
+    if isinstance(strategies, str) and "." not in strategies:
+        strategies = [strategies]
+    listed = isinstance(strategies, list | tuple | range | pd.Index | pd.Categorical | np.ndarray)
+    if listed and not any(isinstance(item, Mapping) for item in strategies):
+        strategies = {"strategy": list(strategies)}
+    frame = as_frame(strategies, "strategies").reset_index(drop=True)
+    if frame.empty:
+        raise InputError("strategies is empty; give at least one name.")
+    names = frame.iloc[:, 0].astype(object)
+    if names.isna().any():
+        raise InputError("A strategy has no name; the first column of strategies holds the names.")
+    if names.duplicated().any():
+        raise InputError(
+            f"strategies repeats {listing(names[names.duplicated()].unique())}. Its first column "
+            "holds the names, and each must stand once."
+        )
+    if "strategy" in frame and frame["strategy"].tolist() != names.tolist():
+        raise InputError(
+            f"The names of the strategies come from their first column, {frame.columns[0]!r}, but "
+            "a later column is called 'strategy'. Put that one first, or rename it."
+        )
+    check_labels(names, "strategies")
+    return frame.assign(strategy=names)

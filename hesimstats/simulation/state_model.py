@@ -1,0 +1,124 @@
+"""What the models with states and time share."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from hesimstats.errors import InputError, ModelWarning, quoted, warn
+from hesimstats.quantities.algebra import is_zero
+from hesimstats.quantities.node import columns_in, needs
+from hesimstats.quantities.quantity import as_number
+from hesimstats.quantities.scope import Scope
+from hesimstats.simulation.discount import as_discount
+from hesimstats.simulation.model import Model
+from hesimstats.simulation.results import Layout
+from hesimstats.simulation.states import States, read_start, start_shares
+from hesimstats.simulation.terms import Moment, read_values
+
+
+class StateModel(Model):
+    """A model in which patients move between states over time.
+
+    After ``super().__init__(**arguments)``, a subclass reads its transitions and calls `_define`.
+    """
+
+    def _define(
+        self, names: Sequence[Any], moves: Iterable[tuple[Any, Any]], horizon: float | None
+    ) -> None:
+        """Set the states, the start shares, the discounting and the terms of every value."""
+        given = self._arguments
+        self._states = States(names, moves, given.get("alive"))
+        self._horizon = horizon
+        self._discount = as_discount(given["discount"])
+        self._check_levels("state", self._states.names)
+        for key in needs(given):
+            if key.startswith("visits:"):
+                known = {str(name): name for name in self._states.names}
+                name = key.removeprefix("visits:")
+                self._states.index(known.get(name, name), "hs.visits")
+        self._start = read_start(
+            given.get("start"),
+            self._states,
+            [*self._population.patients, *self._population.strategies],
+        )
+        self._columns = sorted({*self._columns, *columns_in(self._start)})
+        self._population.require(self._columns)
+        self._measures, self._terms = read_values(
+            self._states,
+            horizon,
+            *(given[key] for key in ("utility", "qalys", "costs", "outcomes")),
+        )
+        self._warn_of_unpaid_amounts()
+
+    def _warn_of_unpaid_amounts(self) -> None:
+        at_start = [
+            term for term in self._terms if isinstance(term, Moment) and not term.times.any()
+        ]
+        paid = {term.place for term in at_start if not is_zero(self._start[term.state])}
+        for term in at_start:
+            name = self._states.names[term.state]
+            if term.place not in paid and term.place.endswith(f"[{name}]"):
+                warn(
+                    f"{term.place} is paid at time 0 to those in {quoted(name)}, where nobody "
+                    f"starts. To pay it on arrival, use hs.once(amount, entering={quoted(name)}).",
+                    ModelWarning,
+                )
+
+    def _present(self, key: str) -> list[Any]:
+        if key == "state":
+            return [self._states.names[k] for k in self._states.living]
+        return super()._present(key)
+
+    @property
+    def states(self) -> list[Any]:
+        """The names of the states."""
+        return list(self._states.names)
+
+    def _start_shares(self, scope: Scope) -> list[np.ndarray]:
+        return start_shares(self._start, self._states, scope)
+
+    def _conventions(self) -> list[str]:
+        """Return the sentences on timing that every summary ends with."""
+        horizon = "lifetime" if self._horizon is None else f"{self._horizon:.6g} years"
+        return [f"Horizon: {horizon}. Discounting: {self._discount._describe()}."]
+
+    def _survival_curves(self) -> dict[Any, tuple[int, ...]]:
+        """Return the states that make up each curve of ``Outcomes.survival``."""
+        return {"overall": self._states.living}
+
+    def _layout(self) -> Layout:
+        return Layout.of(
+            self._population,
+            self._measures,
+            self._conventions(),
+            self._states.names,
+            self._survival_curves(),
+        )
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the state diagram.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw it.
+
+        Examples
+        --------
+        >>> model = hs.CohortModel({"Well": {"Dead": 0.1}}, strategies=["A"], horizon=5, discount=0)
+        >>> ax = model.plot()
+        """
+        from hesimstats.plotting.diagram import plot_diagram
+
+        names = self._states.names
+        moves = [(names[a], names[b]) for a, b in self._states.moves]
+        return plot_diagram(names, moves, [names[k] for k in self._states.dead], ax=ax)
+
+
+def as_years(value: Any, what: str) -> float:
+    """Return a length of time that must be above 0."""
+    years = as_number(value, what)
+    if years <= 0:
+        raise InputError(f"{what} is {years:g}; it must be a number of years above 0.")
+    return years

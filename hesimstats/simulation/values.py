@@ -1,0 +1,113 @@
+"""The forms of value that a user writes beyond a plain amount a year."""
+
+from typing import Any
+
+import numpy as np
+
+from hesimstats.curves.base import Curve, as_curve
+from hesimstats.errors import InputError
+from hesimstats.quantities.evaluate import as_times
+from hesimstats.quantities.functions import bounded
+from hesimstats.quantities.lookups import frozen
+from hesimstats.quantities.node import Node
+from hesimstats.quantities.quantity import Quantity, as_quantity
+
+
+class Once(Node):
+    """A one-off amount: on a move, or at some times."""
+
+    def __init__(
+        self, amount: Quantity, entering: tuple, leaving: tuple, at: Any, corrected: bool
+    ) -> None:
+        self.amount, self.entering, self.leaving = amount, entering, leaving
+        self.at: np.ndarray | str | None = at
+        self.corrected = corrected
+
+    def __repr__(self) -> str:
+        when = {"entering": list(self.entering), "leaving": list(self.leaving)}
+        shown = [f"{key}={states}" for key, states in when.items() if states]
+        return f"once({self.amount!r}, {', '.join(shown) or f'at={self.at}'})"
+
+
+class During(Node):
+    """A value that accrues only while on treatment."""
+
+    def __init__(self, curve: Curve, value: Any, until: Quantity | None) -> None:
+        self.curve, self.value, self.until = curve, value, until
+
+    def __repr__(self) -> str:
+        return f"during({self.curve!r}, {self.value!r}, until={self.until!r})"
+
+
+def as_states(states: Any) -> tuple:
+    """Return an argument that names no, one or several states as a tuple."""
+    if states is None:
+        return ()
+    several = isinstance(states, list | tuple | set | frozenset | np.ndarray)
+    return tuple(dict.fromkeys(states)) if several else (states,)
+
+
+def once(
+    amount: Any,
+    entering: Any = None,
+    leaving: Any = None,
+    at: Any = None,
+    *,
+    corrected: bool = False,
+) -> Once:
+    """Return a one-off amount, paid on a move or at given times.
+
+    Starting or staying in a state is not entering it.
+
+    Parameters
+    ----------
+    amount : Quantity or float
+        The cost, the QALYs or the count.
+    entering, leaving : str or list of str, optional
+        It is paid on every move into, or out of, these states; with both, on moves between them.
+    at : float, array_like or "horizon", optional
+        Without a move, it is paid at these years (by default 0) to everyone alive, or in the
+        state it is listed under.
+    corrected : bool, default False
+        In a model with cycles, weight it by the within-cycle correction, as some papers do.
+
+    Examples
+    --------
+    >>> hs.once(2000, entering="Dead")
+    once(2000, entering=['Dead'])
+    """
+    into, out_of = as_states(entering), as_states(leaving)
+    if (entering is not None and not into) or (leaving is not None and not out_of):
+        raise InputError("hs.once was given an empty list of states; name at least one.")
+    if into or out_of:
+        if at is not None:
+            raise InputError("hs.once takes either at= or a move (entering=, leaving=), not both.")
+    elif not (isinstance(at, str) and at == "horizon"):
+        at = np.sort(
+            as_times(0.0 if at is None else at, "The at= of hs.once (years, or 'horizon')")
+        )
+    return Once(as_quantity(amount, "The amount of hs.once"), into, out_of, at, bool(corrected))
+
+
+def during(curve: Any, value: Any, until: Any = None) -> During:
+    """Return a value that accrues only while on treatment.
+
+    The share on treatment is the lower of the curve's survival and the share alive (or in the
+    state it is listed under), until a stopping rule.
+
+    Parameters
+    ----------
+    curve : Curve or survival fit
+        Time on treatment, from the start of the model.
+    value : Quantity, float, or list
+        An amount a year, or doses as ``hs.once(price, at=dose_times)``.
+    until : Quantity or float, optional
+        The year at which everyone stops. A dose due at that very time is not given.
+
+    Examples
+    --------
+    >>> on_drug = hs.curve("exponential", rate=0.5)
+    >>> doses = hs.during(on_drug, hs.once(4000, at=np.arange(24) / 12), until=2)
+    """
+    stop = None if until is None else bounded(until, "The until= of hs.during")
+    return During(as_curve(curve, "The first input of hs.during"), frozen(value), stop)
