@@ -128,13 +128,13 @@ def check_labels(values: Iterable[Any], what: str, *, refuse: bool = False) -> N
     spellings: dict[str, list[str]] = {}
     for label in distinct:
         if isinstance(label, str):
-            key = " ".join(unicodedata.normalize("NFKC", label).casefold().split())
+            key = " ".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".")
             spellings.setdefault(key, []).append(label)
     alike = [listing(group) for group in spellings.values() if len(group) > 1]
     if not alike:
         return
     message = (
-        f"Some labels in {what} differ only in case or spacing: {'; '.join(alike[:5])}. "
+        f"Some labels in {what} differ only in case, spacing or a full stop: {'; '.join(alike[:5])}. "
         "They count as different labels; if they mean the same, spell them alike."
     )
     if refuse:

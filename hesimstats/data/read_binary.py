@@ -130,7 +130,8 @@ def read_r(path: Path, name: str, sheet: str | None, encoding: str | None) -> pd
     """Return a data frame saved by R: by default, the only one in the file."""
     rdata = import_extra("rdata", "files", f"Reading {name}")
     with opening(name, "an R data file"):
-        objects = rdata.read_rda(path, default_encoding=encoding)
+        reader = rdata.read_rds if path.suffix.lower() == ".rds" else rdata.read_rda
+        objects = reader(path, default_encoding=encoding)
     tables = dict(_r_frames(objects, ""))
     frame = tables[_choose(tables, sheet, name, "data frame")].rename(columns=str)
     if pd.api.types.is_integer_dtype(frame.index):

@@ -14,7 +14,7 @@ from .read_numbers import parse_number
 
 _SAMPLE_ROWS = 200
 _TOTAL = re.compile(r"((grand|sub) ?)?(totals?|sum|mean|average):?", re.IGNORECASE)
-_NOTE = re.compile(r"[#*†©(]|(sources?|notes?|end)\b|.*:|(\S+\s+){3}", re.IGNORECASE)
+_NOTE = re.compile(r"[#*†©(`]|(sources?|notes?|end)\b|.*:|(\S+\s+){3}", re.IGNORECASE)
 
 
 @dataclass

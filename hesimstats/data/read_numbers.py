@@ -10,7 +10,9 @@ _NUMBER = re.compile(
     \s*(?P<after>%|{_CURRENCY})?(?(open)\))""",
     re.VERBOSE,
 )
-_LOOKALIKES = str.maketrans("−–’\xa0\u202f\u2009", "--'   ")
+_LOOKALIKES = str.maketrans(
+    "−–’\xa0\u202f\u2009０１２３４５６７８９．，－％", "--'   0123456789.,-%"
+)
 
 
 def _digits(decimal: str, group: str) -> re.Pattern[str]:

@@ -26,7 +26,13 @@ _MARKS = {
 def text_grid(content: bytes, name: str, sep: str | None, encoding: str | None) -> Grid:
     """Return the cells of a text file, finding its encoding and separator unless given."""
     text = _decode(content, name, encoding).replace("\ufeff", "").rstrip("\x1a\0")
-    if "\0" in text or re.match(r"\s*(<[?!]|<html|<table|%PDF|\[?\s*\{\s*\")", text, re.IGNORECASE):
+    if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(
+            f"Line {line} of {name} has a zero byte, so the file is damaged or is not text. "
+            "Save it again, as CSV or .xlsx."
+        )
+    if re.match(r"\s*(<[?!]|<html|<table|%PDF|\[?\s*\{\s*\")", text, re.IGNORECASE):
         raise InputError(f"{name} is not a table of delimited text. Save it as CSV or .xlsx.")
     if hint := re.match(r'"?sep=(.)"?[^\w\r\n]*(?=[\r\n])', text):  # Excel's own first line
         sep, text = sep or hint[1], text[hint.end() :]
@@ -86,18 +92,20 @@ def _find_separator(text: str, name: str) -> str:
         return max(widths.values(), default=0)
 
     lines = [row[0] for row in _sample(text, "\x1f")]
-    if lines and "," not in lines[0] and all(parse_number(line.strip()) for line in lines[1:]):
-        if not agreement(" ") == len(lines) > 1:
-            return max("\t;|", key=agreement)  # One column of numbers, perhaps with commas.
+    if not lines:
+        return ","
+    only_numbers = all(parse_number(line.strip()) for line in lines[1:])
+    if only_numbers and not re.search(f"[{_SEPARATORS}]", lines[0]) and agreement(" ") < 2:
+        return ";"  # One column of numbers, whose commas do not separate cells.
     best = max(_SEPARATORS, key=agreement)
     if agreement(best) > len(lines) / 2 or agreement(best) > 1:
         return best
     # "New 1" is one cell in a CSV file of one column.
     rows = _sample(text, " ")
-    if len(rows) > 1 and len(rows[0]) > 1 and agreement(" ") >= len(rows) - 1:
-        if len(rows[-1]) > 2 or not name.lower().rstrip("'").endswith(".csv"):
-            return " "
-    if len(lines) > 1 and any(all(sep in line for line in lines) for sep in _SEPARATORS):
+    spaced = len(rows) > 1 and len(rows[0]) > 1 and agreement(" ") >= len(rows) - 1
+    if spaced and (len(rows[-1]) > 2 or not name.lower().endswith(".csv'")):
+        return " "
+    if agreement(best) == 0 and any(all(sep in line for line in lines) for sep in _SEPARATORS):
         raise InputError(
             f"Each line of {name} is one quoted cell, as in {quoted(lines[0])}. Split it into "
             "columns (in Excel: Data, Text to Columns) and save it again."
