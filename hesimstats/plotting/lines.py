@@ -1,6 +1,6 @@
 """Lines from a tidy frame, with bands that are quantiles of the draws."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import pandas as pd
@@ -16,6 +16,7 @@ def plot_lines(
     y: str,
     *,
     hue: str | None = None,
+    styled_as: Iterable[Hashable] | None = None,
     panel: str | None = None,
     level: float | None = 0.95,
     band: tuple[str, str] | None = None,
@@ -30,10 +31,11 @@ def plot_lines(
 
     Rows that share an `x` are draws. The line is their mean and the band holds the central `level`
     of them (None for no band). `band` names two columns of ready-made limits instead. With `steps`,
-    a value holds until the next `x`. Returns the axes of one panel, or the figure of several.
+    a value holds until the next `x`. `styled_as` lists every name, drawn or not, so that each keeps
+    its colour from plot to plot. Returns the axes of one panel, or the figure of several.
     """
     names = levels_of(frame, hue)
-    styles = style.line_styles(names)
+    styles = style.line_styles(names if styled_as is None else styled_as)
     axes = style.panels(levels_of(frame, panel), ax, names=names if hue else ())
     handles = {}
     for title, axis in axes.items():
@@ -93,7 +95,7 @@ def _draw(ax: Axes, line: pd.DataFrame, steps: bool, **look: Any) -> Any:
         at,
         line["middle"].to_numpy(float),
         drawstyle="steps-post" if steps else "default",
-        marker="o" if len(line) == 1 else None,  # One point makes no line.
+        marker="o" if line["middle"].count() == 1 else None,  # One point makes no line.
         linewidth=1.8,
         **look,
     )[0]

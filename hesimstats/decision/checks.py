@@ -1,0 +1,86 @@
+"""Checks on the numbers that decision analyses take."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError, check_choice, listing, quoted
+
+
+def amounts(values: Any, what: str, *, least: float = 0, most: float = np.inf) -> np.ndarray:
+    """Return a number or a list of numbers as a new flat array, each finite and within limits."""
+    given = np.array(list(values) if pd.api.types.is_list_like(values) else [values])
+    if given.dtype.kind not in "iuf" or given.ndim != 1 or not given.size:
+        raise InputError(f"{what} must be a number or a list of numbers, not {values!r:.80}.")
+    bad = ~(np.isfinite(given) & (given >= least) & (given <= most))
+    if bad.any():
+        limits = f" and at least {least:g}" if least > -np.inf else ""
+        limits += f" and at most {most:g}" if most < np.inf else ""
+        raise InputError(f"{what} has {listing(given[bad])}; it must be finite{limits}.")
+    return given.astype(float)
+
+
+def amount(value: Any, what: str, *, least: float = 0, most: float = np.inf) -> float:
+    """Return one finite number within limits."""
+    values = amounts(value, what, least=least, most=most)
+    if len(values) != 1:
+        raise InputError(f"{what} must be one number here, not {listing(values)}.")
+    return float(values[0])
+
+
+def positive(value: Any, what: str) -> float:
+    """Return one finite number above zero."""
+    number = amount(value, what)
+    if number == 0:
+        raise InputError(f"{what} is 0; it must be above 0.")
+    return number
+
+
+def counts(values: Any, what: str, *, least: int = 1) -> np.ndarray:
+    """Return whole numbers as a flat array."""
+    given = amounts(values, what, least=least)
+    if (given % 1).any():
+        raise InputError(f"{what} has {listing(given[given % 1 > 0])}; it must be whole.")
+    return given.astype(np.int64)
+
+
+def count(value: Any, what: str, *, least: int = 1) -> int:
+    """Return one whole number."""
+    return int(counts(amount(value, what, least=least), what, least=least)[0])
+
+
+def thresholds(wtp: Any) -> np.ndarray:
+    """Return the distinct values of willingness to pay, in the order given."""
+    return pd.unique(amounts(wtp, "wtp"))
+
+
+def position_of(name: Any, names: Sequence[Any], what: str = "comparator") -> int:
+    """Return the position of a name, or of the first for None."""
+    if name is None:
+        return 0
+    check_choice(what, name, names)
+    return list(names).index(name)
+
+
+def by_name(values: Any, names: Sequence[Any], what: str, kind: str) -> list[Any]:
+    """Return the value that a dict or Series gives each name, refusing absent and unknown names."""
+    if not isinstance(values, Mapping | pd.Series):
+        raise InputError(
+            f"{what} must be a dict with a value for each {kind} ({listing(names)}), "
+            f"not {type(values).__name__}."
+        )
+    given = dict(values.items())
+    for name in given:
+        check_choice(f"{kind} in {what},", name, names)
+    for name in names:
+        if name not in given:
+            raise InputError(f"{what} has no value for the {kind} {quoted(name)}; give it one.")
+    return [given[name] for name in names]
+
+
+def check_total(shares: np.ndarray, what: str) -> None:
+    """Refuse shares that do not sum to 1."""
+    if abs(shares.sum() - 1) > 1e-9:
+        raise InputError(f"The shares in {what} sum to {shares.sum():.10g}; they must sum to 1.")

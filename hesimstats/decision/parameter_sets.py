@@ -1,0 +1,142 @@
+"""The parameter draws behind some outcomes, and the sets of them that a user names."""
+
+from collections.abc import Mapping, Set
+from os.path import commonprefix
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..curves.base import CurveLike
+from ..data.frames import as_frame
+from ..errors import InputError, listing, quoted, suggest
+from ..quantities.blocks import Block
+from ..quantities.catalogue import Catalogue
+from ..quantities.evaluate import outside_scope
+from ..quantities.quantity import as_quantity
+from .draws import Draws, finite, is_outcomes, model_of
+
+_LEAST_DRAWS = 20
+_NAMES = "parameter_names"  # In a frame's attrs: what the model calls each unnamed parameter.
+
+
+def parameters_for(source: Any, parameters: Any, draws: Draws) -> pd.DataFrame:
+    """Return the parameter values with a row for each of the draws, in their order."""
+    if len(draws) < _LEAST_DRAWS:
+        raise InputError(
+            f"These outcomes have {len(draws)} draw(s); a value of information needs at least "
+            f"{_LEAST_DRAWS}, and is best with thousands. Use model.simulate(draws=5000)."
+        )
+    if parameters is None and not is_outcomes(source):
+        raise InputError("With a table of totals, give parameters=, a table with a row per draw.")
+    frame = as_frame(source.parameters if parameters is None else parameters, "parameters")
+    if model := model_of(source):
+        frame.attrs[_NAMES] = model._catalogue.names
+    if "draw" in frame:
+        frame = frame.set_index("draw")
+    if len(frame) == len(draws) and frame.index.is_unique:
+        if draws.labels.isin(frame.index).all():
+            return frame.loc[draws.labels]
+        only_counts = frame.index.name is None and frame.index.equals(pd.RangeIndex(len(frame)))
+        if only_counts and draws.labels.dtype.kind in "iuf":
+            return frame.set_axis(draws.labels)
+    absent = draws.labels[~draws.labels.isin(frame.index)]
+    raise InputError(
+        f"parameters has {len(frame):,} rows and the outcomes have {len(draws):,} draws"
+        f"{f'; it lacks draw {listing(absent, 3)}' if len(absent) else ''}. "
+        "Give it exactly one row per draw, named by a column 'draw'."
+    )
+
+
+def members(item: Any, frame: pd.DataFrame) -> list[Any]:
+    """Return the columns for a parameter, a block or a fit, or for the name of one."""
+    if not isinstance(item, str | int | np.integer):
+        return list(_catalogue(item, frame).entries)
+    if item in frame.columns:
+        return [item]
+    found = [name for name in frame.columns if str(name).startswith(f"{item}[")]
+    if not found:
+        raise InputError(f"There is no parameter {quoted(item)}. {suggest(item, frame.columns)}")
+    return found
+
+
+def _catalogue(item: Any, frame: pd.DataFrame) -> Catalogue:
+    """Return the parameters within an input, under the names they have in the draws."""
+    tree = item
+    if hasattr(item, "coef") and hasattr(item, "params"):
+        tree = [item.coef(name) for name in item.params.index]
+    elif isinstance(item, Block):
+        tree = [item[member] for member in item]
+    elif isinstance(item, CurveLike):
+        tree = item._as_curve()
+    known = frame.attrs.get(_NAMES, {})
+    catalogue = Catalogue({"an unnamed parameter": tree}, known)
+    absent = [name for name in catalogue.entries if name not in frame.columns]
+    if absent and len(absent) < len(catalogue.entries) and tree is not item:
+        # A model lists only the coefficients that it uses.
+        catalogue.entries = {k: v for k, v in catalogue.entries.items() if k in frame.columns}
+    elif absent or not catalogue.entries:
+        raise InputError(
+            f"The draws have no values for {listing(absent, 3) or f'{item!r:.60}'}. Use an object "
+            f"that is in the model, or a name: {listing(frame.columns)}."
+        )
+    return catalogue
+
+
+def values_in_draws(x: Any, frame: pd.DataFrame, data: Any = None, times: Any = None) -> np.ndarray:
+    """Return a quantity's value by draw, row of `data` and time, at the given parameter values."""
+    quantity = as_quantity(x, "What a study observes")
+    catalogue = _catalogue(quantity, frame)
+    root, labels = outside_scope(data, times)
+    values = frame[list(catalogue.entries)].to_numpy(float)
+    scope = root.for_draws(catalogue.leaves(values, np.arange(len(frame))))
+    shape = np.broadcast_shapes((len(frame), 1, 1, 1), *(axis.shape for axis in labels.values()))
+    return np.broadcast_to(scope(quantity), shape)[:, 0]
+
+
+def columns_of(names: Any, frame: pd.DataFrame) -> list[Any]:
+    """Return the distinct columns that a name, or a list of names, stands for."""
+    found = [column for name in listed(names) for column in members(name, frame)]
+    if not found:
+        raise InputError(f"The list of parameters is empty. The choices are {listing(frame)}.")
+    return list(dict.fromkeys(found))
+
+
+def listed(names: Any) -> list[Any]:
+    """Return one name or several as a list."""
+    if isinstance(names, Set):
+        return sorted(names, key=str)
+    return list(names) if isinstance(names, list | tuple | pd.Index | pd.Series | np.ndarray) else [names]
+
+
+def _label(item: Any, frame: pd.DataFrame) -> str:
+    if isinstance(item, str | int | np.integer):
+        return str(item)
+    names = members(item, frame)
+    return names[0] if len(names) == 1 else commonprefix(names).rpartition("[")[0] or ", ".join(names)
+
+
+def named_sets(of: Any, parameters: pd.DataFrame) -> dict[Any, list[Any]]:
+    """Return {label: columns}. With `of` None, each parameter that varies is a set."""
+    if of is None:
+        of = {name: name for name in parameters if parameters[name].nunique(dropna=False) > 1}
+    elif not isinstance(of, Mapping):
+        of = {", ".join(_label(item, parameters) for item in listed(of)): of}
+    if not of:
+        raise InputError("There are no uncertain parameters to value: name some in of=.")
+    return {label: columns_of(names, parameters) for label, names in of.items()}
+
+
+def as_matrix(frame: pd.DataFrame, draws: Draws, what: str) -> np.ndarray:
+    """Return variables to regress on, refusing gaps and more than the draws can support."""
+    if 5 * frame.shape[1] > len(draws):
+        raise InputError(
+            f"{what} has {frame.shape[1]:,} variables for {len(draws):,} draws, so the regression "
+            f"would fit noise. Use at least {5 * frame.shape[1]:,} draws, or fewer variables."
+        )
+    return np.column_stack(
+        [
+            finite(values.to_numpy(), name, lambda row: f"draw {quoted(draws.labels[row])} of {what}")
+            for name, values in frame.items()
+        ]
+    )

@@ -1,0 +1,88 @@
+"""Cost-effectiveness ratios: against one comparator, and along the frontier."""
+
+import numpy as np
+import pandas as pd
+
+from ..data.levels import tails
+from .draws import ROUNDING, Draws
+
+
+def frontier_table(draws: Draws, effect: str) -> pd.DataFrame:
+    """Return the strategies by rising cost, with their status and the ratios along the frontier."""
+    cost, gain = draws.mean_cost, draws.mean_effect
+    order = np.lexsort((-gain, cost))  # Stable, so the first of identical strategies comes first.
+    status = np.full(len(cost), "dominated", dtype=object)
+    kept: list[int] = []
+    for new in order:
+        if kept and gain[new] <= gain[kept[-1]]:
+            continue
+        while len(kept) > 1 and _lies_above(cost, gain, kept[-2], kept[-1], new):
+            status[kept.pop()] = "extendedly dominated"
+        kept.append(new)
+    status[kept] = "frontier"
+    icer = np.full(len(cost), np.nan)
+    icer[kept[1:]] = np.diff(cost[kept]) / np.diff(gain[kept])
+    table = {"strategy": draws.strategies, "cost": cost, effect: gain, "icer": icer}
+    return pd.DataFrame({**table, "status": status}).iloc[order].reset_index(drop=True)
+
+
+def _lies_above(cost: np.ndarray, gain: np.ndarray, left: int, middle: int, right: int) -> bool:
+    """Return whether a mix of two strategies gives the middle one's effect for less."""
+    slope = (cost[right] - cost[left]) / (gain[right] - gain[left])
+    excess = cost[middle] - cost[left] - slope * (gain[middle] - gain[left])
+    ends = [left, right]
+    return excess > ROUNDING * (np.abs(cost[ends]).max() + slope * np.abs(gain[ends]).max())
+
+
+def icer_table(
+    draws: Draws, comparator: int, wtp: float | None, effect: str, level: float | None
+) -> pd.DataFrame:
+    """Return each other strategy's mean increments and ratio, with intervals at `level`."""
+    others = [row for row in range(len(draws.strategies)) if row != comparator]
+    change = draws.against(comparator).only(others)
+    cost = draws.mean_cost[others] - draws.mean_cost[comparator]
+    gain = draws.mean_effect[others] - draws.mean_effect[comparator]
+    table = {
+        "strategy": change.strategies,
+        **with_limits("incremental_cost", cost, change.cost, level),
+        **with_limits(f"incremental_{effect}", gain, change.effect, level),
+    }
+    if wtp is not None:
+        table |= with_limits("incremental_nmb", wtp * gain - cost, change.nmb(wtp), level)
+    table["icer"] = np.divide(cost, gain, out=np.full(len(cost), np.nan), where=gain != 0) + 0.0
+    table["conclusion"] = [_conclusion(*pair, wtp) for pair in zip(cost, gain, strict=True)]
+    return pd.DataFrame(table)
+
+
+def with_limits(
+    name: str, mean: np.ndarray, values: np.ndarray, level: float | None
+) -> dict[str, np.ndarray]:
+    """Return a column of means and, unless `level` is None, the quantiles of each row of values."""
+    if level is None:
+        return {name: mean}
+    lower, upper = np.quantile(values, tails(level), axis=-1)
+    return {name: mean, f"{name}_lower": lower, f"{name}_upper": upper}
+
+
+def _conclusion(cost: float, gain: float, wtp: float | None) -> str:
+    if cost == 0 and gain == 0:
+        return "equivalent"
+    if cost <= 0 <= gain:
+        return "dominant"
+    if gain <= 0 <= cost:
+        return "dominated"
+    if wtp is None:
+        verdict = "more costly, more effective" if gain > 0 else "less costly, less effective"
+    else:
+        pays = wtp * gain - cost >= -ROUNDING * abs(cost)
+        verdict = "cost-effective" if pays else "not cost-effective"
+    return verdict if gain > 0 else f"{verdict} (south-west)"
+
+
+def default_thresholds(draws: Draws, points: int) -> np.ndarray:
+    """Return a round grid from 0 to 100,000, or on to twice the frontier's middle ratio."""
+    ratios = frontier_table(draws, "effect")["icer"].dropna()
+    reach = max(100_000, 2 * ratios.median() if len(ratios) else 0)
+    power = 10 ** np.floor(np.log10(reach))
+    top = next(power * step for step in (1, 2, 2.5, 5, 10) if power * step >= reach)
+    return np.linspace(0, top, points)

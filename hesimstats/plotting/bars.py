@@ -1,0 +1,138 @@
+"""Horizontal bars, which leave room for many long names: rankings, tornados and stacks."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import seaborn as sns
+from matplotlib.axes import Axes
+
+from ..errors import InputError
+from . import style
+from .lines import levels_of, rows_of
+
+_ROW = 0.24  # Inches for a line of text.
+_HATCHES = ["", "//", "..", "xx"]  # Once the colours run out.
+
+
+def plot_ranking(
+    frame: pd.DataFrame, name: str, value: str, error: str, label: str, *, top: int, ax: Axes | None
+) -> Axes:
+    """Draw the first `top` rows as bars, with 95% intervals from their standard errors."""
+    rows = _first(frame, top)
+    ax = _rows_axes(list(rows[name]), label, ax, of=len(frame))
+    colour = style.palette([value])[value]
+    ax.barh(range(len(rows)), rows[value], xerr=1.96 * rows[error], color=colour, ecolor=style.GREY)
+    ax.set_xlim(left=0)
+    return ax
+
+
+def plot_tornado(
+    frame: pd.DataFrame,
+    ends: dict[str, str],
+    base: float,
+    label: str,
+    *,
+    top: int,
+    ax: Axes | None,
+) -> Axes:
+    """Draw bars from `base` to the columns in {legend entry: column}, for each `parameter`."""
+    rows = _first(frame, top)
+    ax = _rows_axes(list(rows["parameter"]), label, ax, legend=list(ends), of=len(frame))
+    ax.use_sticky_edges = False
+    reach = {entry: rows[column].to_numpy() - base for entry, column in ends.items()}
+    # Where both ends lie on one side, each takes half the height so that neither is hidden.
+    same_side = np.prod(np.sign(list(reach.values())), axis=0) > 0
+    entries = {}
+    for side, (entry, colour) in zip((-1, 1), style.palette(ends).items(), strict=True):
+        centres = np.arange(len(rows)) + side * 0.18 * same_side
+        heights = np.where(same_side, 0.36, 0.72)
+        entries[entry] = ax.barh(centres, reach[entry], heights, left=base, color=colour)
+    ax.axvline(base, color="black", linewidth=1)
+    low, high = ax.get_xlim()
+    if low < 0 < high:
+        ax.axvline(0, color=style.GREY, linewidth=1, linestyle="--")
+    style.legend(ax, entries)
+    return ax
+
+
+def plot_stacked(
+    frame: pd.DataFrame,
+    name: str,
+    part: str,
+    value: str,
+    label: str,
+    *,
+    ramp: bool = False,
+    ax: Axes | None,
+) -> Axes:
+    """Draw a bar for each `name`, split by `part`. With `ramp`, the parts are ordered shades."""
+    names, parts = levels_of(frame, name), levels_of(frame, part)
+    ax = _rows_axes(names, label, ax, legend=parts)
+    looks = _fills(parts)
+    if ramp:
+        shades = sns.color_palette("viridis", len(parts))
+        looks = {key: {"color": shade} for key, shade in zip(parts, shades, strict=True)}
+    right, left = np.zeros((2, len(names)))
+    entries = {}
+    for key in parts:
+        widths = rows_of(frame, part, key)[value].to_numpy()
+        start = np.where(widths < 0, left, right)
+        entries[key] = ax.barh(range(len(names)), widths, left=start, ec="white", **looks[key])
+        right, left = right + widths.clip(min=0), left + widths.clip(max=0)
+    style.legend(ax, entries, part.capitalize())
+    return ax
+
+
+def plot_grouped(
+    frame: pd.DataFrame, name: str, hue: str, value: str, label: str, *, ax: Axes | None
+) -> Axes:
+    """Draw, for each `name`, a bar for each value of `hue`."""
+    names, series = levels_of(frame, name), levels_of(frame, hue)
+    ax = _rows_axes(names, label, ax, legend=series, bars=len(series))
+    height = 0.8 / len(series)
+    entries = {}
+    for position, (key, look) in enumerate(_fills(series).items()):
+        rows = rows_of(frame, hue, key)
+        centres = pd.Index(names).get_indexer(rows[name]) - 0.4 + (position + 0.5) * height
+        entries[key] = ax.barh(centres, rows[value], height, ec="white", lw=0, **look)
+    style.reference_line(ax, x=0)
+    style.legend(ax, entries)
+    return ax
+
+
+def _fills(names: Sequence[Any]) -> dict[Any, dict[str, Any]]:
+    return {
+        name: {"color": colour, "hatch": _HATCHES[i // 10 % len(_HATCHES)]}
+        for i, (name, colour) in enumerate(style.palette(names).items())
+    }
+
+
+def _first(frame: pd.DataFrame, top: int) -> pd.DataFrame:
+    if not isinstance(top, int | np.integer) or top < 1:
+        raise InputError(f"top is {top!r}; give the number of bars to show, at least 1.")
+    return frame.head(top)
+
+
+def _rows_axes(
+    names: Sequence[Any],
+    label: str,
+    ax: Axes | None,
+    *,
+    legend: Sequence[Any] = (),
+    bars: int = 1,
+    of: int = 0,
+) -> Axes:
+    """Return axes with a named row for each name, the first at the top. `of` counts all there are."""
+    lines = max(style.wrap(name).count("\n") + 1 for name in names)
+    row = max(_ROW * (0.3 + 0.75 * lines), 0.12 * bars, min(0.5, 2 / len(names)))
+    size = (5.0 + style.room_for(names), 1.1 + row * len(names))
+    ax = style.get_axes(ax, size=size, names=legend)
+    style.category_ticks(ax.yaxis, names)
+    ax.set_ylim(len(names) - 0.4, -0.6)
+    ax.tick_params(axis="y", length=0)
+    style.thousands(ax.xaxis)
+    title = f"The largest {len(names)} of {of:,}" if of > len(names) else None
+    style.label_axes(ax, x=label, title=title)
+    return ax
