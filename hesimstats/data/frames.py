@@ -134,7 +134,8 @@ def check_labels(values: Iterable[Any], what: str, *, refuse: bool = False) -> N
     if not alike:
         return
     message = (
-        f"Some labels in {what} differ only in case, spacing or a full stop: {'; '.join(alike[:5])}. "
+        f"Some labels in {what} differ only in case, spacing or a full stop: "
+        f"{'; '.join(alike[:5])}. "
         "They count as different labels; if they mean the same, spell them alike."
     )
     if refuse:

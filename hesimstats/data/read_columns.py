@@ -157,7 +157,8 @@ def _check_units(column: Column) -> None:
     """Refuse two currencies, or percentages beside numbers that may or may not be percentages."""
     units = {n.unit: k for k, n in column.numbers.items() if any(n.values.values())}
     if "%" in units:
-        units |= {"": int(k) for k in np.flatnonzero(column.plain) if float(column.cells[k])}
+        bare = [int(k) for k in np.flatnonzero(column.plain) if float(column.cells[k])]
+        units |= {"": bare[0]} if bare else {}
     else:
         units.pop("", None)
     if len(units) > 1:
@@ -182,14 +183,14 @@ def _as_words(column: Column, gaps: Collection[str]) -> np.ndarray:
         column.doubt(
             f"it seems to hold amounts, such as {column.cell(words[0])}. Remove the units."
         )
+    # NA is a common name for a level, so only the rest of the file can cast doubt on it.
+    trusted = _MISSING_TEXT | ({"NA"} - set(gaps))
     for position, cell in enumerate(cells):
-        if isinstance(cell, str) and cell.lower() in MISSING_NUMBER and cell not in _MISSING_TEXT:
-            # NA is a common name for a level, so only the rest of the file can cast doubt on it.
-            if cell != "NA" or cell in gaps:
-                column.doubt(
-                    f"{column.cell(position)} was kept as a level. If it marks a missing value, "
-                    f"give missing=[{quoted(cell)}]."
-                )
+        if str(cell).lower() in MISSING_NUMBER and cell not in trusted:
+            column.doubt(
+                f"{column.cell(position)} was kept as a level. If it marks a missing value, "
+                f"give missing=[{quoted(cell)}]."
+            )
     return _as_text(column, _MISSING_TEXT)
 
 

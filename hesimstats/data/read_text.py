@@ -80,7 +80,7 @@ def _reader(text: str, sep: str) -> "csv._reader":  # type: ignore[name-defined]
 
 
 def _sample(text: str, sep: str) -> list[list[str]]:
-    rows = (row for row in _reader(text[:100_000], sep) if "".join(row).strip())
+    rows = (row for row in _reader(text[:100_000], sep) if "".join(row).strip(_SEPARATORS + " "))
     return list(itertools.islice(rows, _SAMPLE_ROWS))
 
 
@@ -120,9 +120,9 @@ def _split(text: str, sep: str, name: str) -> tuple[list[list[str]], list[int]]:
     try:
         for row in reader:
             # A cell may hold line breaks, but not whole rows of the table.
-            if reader.line_num > line and rows:
-                if any("\n" in cell and cell.count(sep) >= len(rows[-1]) - 1 > 0 for cell in row):
-                    raise InputError(f"Line {line} of {name} {unclosed}")
+            broken = [cell for cell in row if "\n" in cell] if reader.line_num > line else ()
+            if broken and rows and any(cell.count(sep) >= len(rows[-1]) - 1 > 0 for cell in broken):
+                raise InputError(f"Line {line} of {name} {unclosed}")
             rows.append(row)
             lines.append(line)
             line = reader.line_num + 1
