@@ -74,7 +74,7 @@ def load(name: str) -> _pd.DataFrame:
     """
     _errors.check_choice("data set", name, _LEVELS)
     with _resources.files(__name__).joinpath(f"{name}.csv").open("rb") as file:
-        frame = _pd.read_csv(file, float_precision="round_trip")
+        frame = _pd.read_csv(file)
     return frame.astype(
         {column: _pd.CategoricalDtype(levels) for column, levels in _LEVELS[name].items()}
     )

@@ -12,7 +12,6 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent import futures
 from contextlib import closing
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -61,7 +60,9 @@ def map_tasks(
     if executor is None:
         results = _on_threads(work, shared, todo, min(threads or available_cores(), len(todo)))
     elif isinstance(executor, futures.ThreadPoolExecutor):
-        results = _in_order(partial(executor.submit, work, shared), todo, _pool_size(executor))
+        results = _in_order(
+            lambda task: executor.submit(work, shared, task), todo, _pool_size(executor)
+        )
     else:
         results = _elsewhere(work, shared, todo, executor)
     return _with_progress(results, len(todo), description)
@@ -140,7 +141,7 @@ def _on_threads(work: Work, shared: Any, tasks: Sequence[Any], threads: int) -> 
         return
     pool = futures.ThreadPoolExecutor(threads, thread_name_prefix="hesimstats")
     try:
-        yield from _in_order(partial(pool.submit, work, shared), tasks, threads)
+        yield from _in_order(lambda task: pool.submit(work, shared, task), tasks, threads)
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
 

@@ -46,7 +46,7 @@ def test_the_two_forms_of_the_trial_agree():
 
 
 def test_each_load_is_a_fresh_copy():
-    hs.datasets.load("patients").drop(columns="age", inplace=True)
+    hs.datasets.load("patients").pop("age")
     assert "age" in hs.datasets.load("patients")
 
 

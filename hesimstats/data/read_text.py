@@ -115,7 +115,8 @@ def _find_separator(text: str, name: str) -> str:
 
 def _split(text: str, sep: str, name: str) -> tuple[list[list[str]], list[int]]:
     """Return the rows, and the line on which each begins."""
-    reader, rows, lines, line = _reader(text, sep), [], [], 1
+    rows: list[list[str]] = []
+    reader, lines, line = _reader(text, sep), [], 1
     unclosed = "opens a quotation mark that is not closed on that line. Close or remove it."
     try:
         for row in reader:
