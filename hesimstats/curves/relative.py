@@ -1,0 +1,37 @@
+"""Relative survival, which is not a time to an event until a background hazard is added."""
+
+from hesimstats.curves.base import Curve
+from hesimstats.curves.hazards.base import Hazard
+from hesimstats.curves.setting import Setting
+from hesimstats.errors import InputError
+from hesimstats.quantities.node import rewrite
+
+
+class Relative(Curve):
+    """An excess hazard. It refuses every use until `completed` takes the mark off."""
+
+    def __init__(self, excess: Curve) -> None:
+        self.excess = excess
+        self.clock = excess.clock
+
+    @property
+    def _keeps_time(self) -> bool:
+        return False
+
+    def _on_clock(self, clock: str, *, overrule: bool) -> Curve:
+        return Relative(self.excess._on_clock(clock, overrule=overrule))
+
+    def _build(self, setting: Setting) -> Hazard:
+        raise InputError(
+            "This fit is of relative survival, which leaves out deaths from other causes. Add the "
+            "background hazard, as in fit.plus(life_table.curve(age=..., sex=...)). For relative "
+            "survival itself, use fit.predict(...)."
+        )
+
+    def __repr__(self) -> str:
+        return f"relative({self.excess!r})"
+
+
+def completed(curve: Curve) -> Curve:
+    """Return a curve with its excess hazards unmarked, because a background is being added."""
+    return rewrite(curve, lambda node: node.excess if isinstance(node, Relative) else None)
