@@ -1,6 +1,6 @@
 """The base of every model that is built from data and then fitted."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from types import SimpleNamespace
 from typing import Any
 
@@ -71,6 +71,15 @@ class FitModel(LikelihoodModel):
                 refit[:] = optimum.params
         return refits
 
+    def _check(self, params: np.ndarray) -> None:
+        """Warn of anything else that is wrong with an estimate."""
+
+    def _in_order(self, params: Any) -> np.ndarray:
+        """Return coefficients, given by name or by position, as an array."""
+        if isinstance(params, Mapping | pd.Series):
+            params = [params[name] for name in self._names]
+        return np.asarray(params, dtype=float)
+
     def _patients(self) -> Sample:
         """Return the sample, or refuse if the model was not built from patient data."""
         if self._sample is None:
@@ -111,6 +120,7 @@ class FitModel(LikelihoodModel):
         clusters = _clusters(sample, cov_type, groups)
         optimum = self._maximize(sample.weights, None)
         optimum.report(self._names, self._advice)
+        self._check(optimum.params)
         covariance = optimum.covariance
         if clusters is not None:
             influence = _cluster_sums(self._scores(optimum.params), sample, *clusters) @ covariance
@@ -123,6 +133,7 @@ class FitModel(LikelihoodModel):
             nobs=sample.size,
             converged=optimum.converged,
             cov_type=cov_type,
+            unsettled=optimum.blamed(self._names),
         )
         return self._results_class(self, estimate, name=self._name if name is None else name)
 

@@ -52,15 +52,21 @@ class Optimum:
         """Whether this is an interior maximum."""
         return self.status == "converged"
 
+    def blamed(self, names: Sequence[str]) -> tuple[str, ...]:
+        """Return the names of the parameters that did not settle."""
+        if self.converged:
+            return ()
+        return tuple(name for k, name in enumerate(names) if self.loose is None or self.loose[k])
+
     def report(self, names: Sequence[str], advice: str = "") -> None:
         """Raise if the search failed and warn if it ended at an edge, naming the parameters."""
         if self.converged:
             return
-        blamed = listing(names if self.loose is None else np.array(names, object)[self.loose])
+        blamed = listing(self.blamed(names))
         if self.status == "failed":
             raise ConvergenceError(
                 f"The fit found no maximum of the likelihood: {blamed} did not settle. "
-                f"The data may be too few for this model. {advice}".strip()
+                f"The data may be too few for this model, or the maximum outside its range. {advice}".strip()
             )
         warn(
             f"The likelihood has no interior maximum in {blamed}: the estimate runs to the edge "
@@ -74,9 +80,8 @@ def join_optima(parts: Sequence[Optimum]) -> Optimum:
     """Return the optimum of a sum of likelihoods that share no parameter."""
     worst = max((part.status for part in parts), key=("converged", "edge", "failed").index)
     loose = [
-        np.zeros(part.params.size, bool)
-        if part.status != worst or part.loose is None
-        else part.loose
+        np.full(part.params.size, part.status == worst != "converged")
+        & (True if part.loose is None else part.loose)
         for part in parts
     ]
     return Optimum(
@@ -102,7 +107,8 @@ class _Point(NamedTuple):
         return self.slope**2 / np.maximum(self.curvature, LEAST_CURVATURE)
 
     def is_within(self, tolerance: float) -> bool:
-        return bool(self.curvature[0] > -FLAT and self.distances().sum() < tolerance)
+        levelled_off = (self.curvature < FLAT) & (np.abs(self.slope) < 1e-7)
+        return bool(self.curvature[0] > -FLAT and self.distances()[~levelled_off].sum() < tolerance)
 
 
 def maximize(

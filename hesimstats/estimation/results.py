@@ -12,7 +12,7 @@ from statsmodels.base.model import LikelihoodModelResults
 
 from hesimstats.data.levels import tails
 from hesimstats.data.summary import Summary
-from hesimstats.errors import ConvergenceError, InputError, quoted, suggest
+from hesimstats.errors import ConvergenceError, InputError, listing, quoted, suggest
 from hesimstats.estimation.bootstrap import Resampler, check_count, refit_resamples
 from hesimstats.quantities.blocks import Empirical, MultiNormal
 from hesimstats.quantities.quantity import Quantity, as_quantity
@@ -32,6 +32,7 @@ class Estimate:
     cov_type: str = "nonrobust"
     resamples: np.ndarray | None = None
     failures: int = 0
+    unsettled: tuple[str, ...] = ()
 
 
 class FitResults(LikelihoodModelResults):
@@ -65,19 +66,18 @@ class FitResults(LikelihoodModelResults):
     # asked for, from `self.coef(name)`, and pass what you return through `self._with_given`.
     # Store nothing derived from the estimate: `bootstrap` and `given` make shallow copies.
 
-    def __init__(self, model: Any, estimate: Estimate, name: str | None = None) -> None:
+    def __init__(self, model: Any, estimate: Estimate, name: str | None = None, block: Any = None) -> None:
         self._estimate = estimate
         self.name = name
         self._given: tuple[Mapping[str, Any], ...] = ()
         self._prefix = ""  # A part of a larger fit finds its coefficients in that fit's block.
-        self._block = self._new_block()
+        self._block = self._new_block() if block is None else block
         super().__init__(model, estimate.params.copy())
 
     def _new_block(self) -> Any:
         params, resamples = self._estimate.params, self._estimate.resamples
         if resamples is None:
-            covariance = pd.DataFrame(self._estimate.covariance, params.index, params.index)
-            return MultiNormal(params, covariance, name=self.name)
+            return MultiNormal(params, self._estimate.covariance, name=self.name)
         frame = pd.DataFrame(resamples, columns=params.index)
         return Empirical(frame, name=self.name, base=params.to_dict())
 
@@ -222,7 +222,8 @@ class FitResults(LikelihoodModelResults):
                 "bootstrap take each row as one patient."
             )
         if not self.converged:
-            notes.append("Warning: the likelihood has no interior maximum in some parameters.")
+            blamed = listing(self._estimate.unsettled) or "some parameters"
+            notes.append(f"Warning: the likelihood has no interior maximum in {blamed}.")
         return notes
 
     def coef(self, name: str) -> Quantity:

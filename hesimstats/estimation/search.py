@@ -1,0 +1,149 @@
+"""The search for a survival likelihood's maximum, with no help from the user.
+
+Parameters come in any units: a Gompertz shape is per day if the times are days, and a spline's
+coefficients multiply cubes that are nearly alike. So the search moves along directions that each
+change the log hazard at the event times by about 1, and in different ways.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from hesimstats.curves.family import LINKS
+from hesimstats.estimation.likelihood import Likelihood
+from hesimstats.estimation.newton import Optimum, maximize, refine_many
+
+_PROBES = 200  # The event times, per chunk, at which sensitivity is measured.
+
+
+def search(
+    likelihood: Likelihood, weights: np.ndarray, starts: Sequence[Mapping[str, float]]
+) -> Optimum:
+    """Return the best optimum reached from the starts, each a value for every parameter."""
+    links = likelihood.family.parameters
+    levels = [
+        np.array([LINKS[links[name]].link(start[name]) for name in likelihood.free], dtype=float)
+        for start in starts
+    ]
+    found = [climb(likelihood, weights, likelihood.flat_params(level)) for level in levels]
+    if not _best(found).converged and len(likelihood.free) > 1:
+        # An edge reached from one side may hide a higher maximum elsewhere.
+        for params in _starts_around(likelihood, levels[0]):
+            scout = _climb_along(suited(likelihood, params), weights, params, max_steps=12)
+            if scout.value > _best(found).value + 1e-6 * weights.mean():
+                found.append(climb(likelihood, weights, scout.params))
+    return _best(found)
+
+
+def _best(found: Sequence[Optimum]) -> Optimum:
+    """Return the highest; among those as high, the one that ended best."""
+    margins = {"converged": 1e-6, "edge": 0.0, "failed": -1e-2}
+    return max(found, key=lambda optimum: optimum.value + margins[optimum.status])
+
+
+def _starts_around(likelihood: Likelihood, level: np.ndarray) -> Iterator[np.ndarray]:
+    directions = _directions(likelihood, likelihood.flat_params(level))
+    shapes = [j for j, name in enumerate(likelihood.free) if name != likelihood.family.location]
+    for j in shapes[-2:]:
+        for reach in (-1.5, 1.5):
+            yield likelihood.flat_params(level + reach * directions[:, j])
+
+
+def climb(likelihood: Likelihood, weights: np.ndarray, params: np.ndarray) -> Optimum:
+    """Return the optimum reached from some coefficients."""
+    directions = _directions(likelihood, params)
+    for _ in range(3):
+        optimum = _climb_along(likelihood.along(directions), weights, params)
+        if optimum.status == "edge" or not np.isfinite(optimum.value):
+            break
+        # Differences are accurate only if the directions still suit the place reached.
+        before, directions = directions, _directions(likelihood, optimum.params)
+        stretch = np.linalg.svd(np.linalg.solve(before, directions), compute_uv=False)
+        if stretch[0] < 10 and stretch[-1] > 0.1:
+            break
+        params = optimum.params
+    else:
+        if stretch[-1] < 0.1:  # Still narrowing: the curve is collapsing onto single times.
+            return replace(optimum, status="failed", loose=None)
+    return optimum
+
+
+def _climb_along(likelihood: Likelihood, weights: np.ndarray, params: np.ndarray, max_steps: int = 200) -> Optimum:
+    def objective(x: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        value, gradient, hessian = likelihood.derivatives(x[None], weights[None])
+        return value[0], gradient[0], hessian[0]
+
+    start, weight = likelihood.working(params), float(weights.mean())
+    return maximize(objective, start, transform=likelihood.transform, weight=weight, max_steps=max_steps)
+
+
+def refit(likelihood: Likelihood, weights: np.ndarray, params: np.ndarray) -> np.ndarray:
+    """Return the coefficients for each row of weights, or NaN where there is no maximum.
+
+    The likelihood should be `suited` to `params`, which should be near every answer.
+    """
+    scaled = weights * (weights.size / max(weights.sum(), 1e-300))
+
+    def objectives(x: np.ndarray, which: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return likelihood.derivatives(x, scaled if which.size == len(scaled) else scaled[which])
+
+    found = refine_many(objectives, likelihood.working(params), len(weights))
+    refits = np.einsum("pq,bq->bp", likelihood.transform, found)
+    for row in np.flatnonzero(np.isnan(refits[:, 0]) & weights.any(axis=1)):
+        optimum = _climb_along(likelihood, weights[row], params)
+        if optimum.converged:
+            refits[row] = optimum.params
+    return refits
+
+
+def suited(likelihood: Likelihood, params: np.ndarray) -> Likelihood:
+    """Return the likelihood in working coordinates that suit these coefficients."""
+    return likelihood.along(_directions(likelihood, params))
+
+
+@np.errstate(all="ignore")
+def _directions(likelihood: Likelihood, params: np.ndarray) -> np.ndarray:
+    """Return a direction for each predictor, by Gram-Schmidt on the log hazard's sensitivities."""
+    slopes = _sensitivities(likelihood, params)
+    count, terms = len(likelihood.free), likelihood.terms
+    directions, done = np.eye(count), []
+    for j in sorted(range(count), key=lambda k: -len(terms[k])):
+        size = np.sqrt(np.mean(slopes[:, j] ** 2))
+        if not size > 0:
+            continue
+        # A log or a logit has a scale of its own: it must stay flat where it runs to an edge.
+        has_scale = likelihood.family.parameters[likelihood.free[j]] != "identity"
+        if others := [k for k in done if set(terms[j]) <= set(terms[k])]:
+            basis = directions[:, others]
+            shares = np.linalg.lstsq(slopes @ basis, slopes[:, j], rcond=1e-6)[0]
+            directions[:, j] -= basis @ shares
+        left = np.sqrt(np.mean((slopes @ directions[:, j]) ** 2))
+        directions[:, j] /= max(left, 1e-6 * size, float(has_scale))
+        if left > 1e-2 * has_scale:
+            done.append(j)
+    return directions
+
+
+def _sensitivities(likelihood: Likelihood, params: np.ndarray) -> np.ndarray:
+    """Return the slope of the log hazard in each predictor, as (event, predictor)."""
+    x, count = likelihood.working(params)[None], len(likelihood.free)
+    with_events = [chunk for chunk in likelihood.chunks if chunk.exact or chunk.upper is not None]
+    parts = []
+    for chunk in with_events[:: max(len(with_events) // 4, 1)]:
+        times = chunk.time if chunk.upper is None else (chunk.time + chunk.upper) / 2
+        rows = np.argsort(times)[np.linspace(0, times.size - 1, min(times.size, _PROBES), dtype=int)]
+        centre = [np.broadcast_to(p[0], times.shape)[rows] for p in likelihood.predictors(chunk, x)]
+        steps = np.full(count, 1e-4)
+        for _ in range(6):  # Shrink any step that is large in its parameter's own units.
+            shifts = np.vstack([np.zeros(count), np.diag(steps)])
+            moved = [value + shift[:, None] for value, shift in zip(centre, shifts.T, strict=True)]
+            logs = likelihood.family.log_hazard(times[rows], **likelihood.parameters(moved))
+            changes = np.where(np.isfinite(logs[0]), logs[1:] - logs[0], 0.0)
+            large = ~(np.abs(changes).max(axis=1) < 0.01)
+            slopes = changes.T / steps
+            if not large.any():
+                break
+            steps[large] /= 100
+        parts.append(np.nan_to_num(slopes, posinf=0.0, neginf=0.0))
+    return np.vstack(parts)
