@@ -1,0 +1,5 @@
+import numpy as np
+
+def fill_probabilities(
+    rates: np.ndarray, origin: np.ndarray, destination: np.ndarray, out: np.ndarray
+) -> int: ...
