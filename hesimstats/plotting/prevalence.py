@@ -1,0 +1,26 @@
+"""Observed against expected shares of patients in each state."""
+
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from . import style
+
+
+def plot_prevalence(frame: pd.DataFrame, time_unit: str, ax: Axes | None = None) -> Axes:
+    """Draw the columns ``observed`` as markers and ``expected`` as lines, for each ``state``."""
+    looks = style.marker_styles(frame["state"].unique())
+    ax = style.get_axes(ax, names=[*looks, "Observed"])
+    entries = {}
+    for state, look in looks.items():
+        rows = frame[frame["state"] == state].sort_values("time")
+        ax.plot(rows["time"], rows["expected"], color=look["color"], linewidth=1.8)
+        ax.plot(rows["time"], rows["observed"], linestyle="", markersize=3, alpha=0.7, **look)
+        entries[state] = Line2D([], [], markersize=4, **look)
+    # Padded, so that a state of the same name keeps its own entry.
+    entries["Observed "] = Line2D([], [], color=style.GREY, linestyle="", marker="o", markersize=3)
+    entries["Expected "] = Line2D([], [], color=style.GREY)
+    ax.set_ylim(-0.02, 1.02)
+    style.label_axes(ax, f"Time since the first visit ({time_unit})", "Share of patients")
+    style.legend(ax, entries)
+    return ax
