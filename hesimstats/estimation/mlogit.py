@@ -155,12 +155,14 @@ def _empty_cells(state: Any, origin: Origin, frame: pd.DataFrame, codes: np.ndar
     """Describe each level of a covariate in which some outcome never occurs."""
     found = []
     for column in origin.design.columns if origin.design else ():
-        if frame[column].nunique() <= 10:
-            counts = pd.crosstab(frame[column].to_numpy(), codes)
+        level, levels = pd.factorize(frame[column])
+        if len(levels) <= 10:
+            seen = np.zeros((len(levels), len(origin.outcomes)), dtype=bool)
+            seen[level, codes] = True
             found += [
-                f"Nobody with {column} = {quoted(counts.index[i])} goes from {quoted(state)} to "
+                f"Nobody with {column} = {quoted(levels[i])} goes from {quoted(state)} to "
                 f"{quoted(origin.outcomes[j])}."
-                for i, j in np.argwhere(counts.to_numpy() == 0)
+                for i, j in np.argwhere(~seen)
             ]
     return found
 
@@ -186,7 +188,7 @@ class LogitResults(FormulaResults):
         return (name for design in designs if design for name in design.columns)
 
     def _notes(self) -> list[str]:
-        notes = [f"Coefficients are log odds over an interval of {self.model.interval:g} years."]
+        notes = [f"Coefficients are log odds over a {self.model.interval:g}-year interval."]
         for state, origin in self.model._origins.items():
             first = quoted(origin.outcomes[0])
             start = "The" if state is None else f"From {quoted(state)}, the"

@@ -1,0 +1,214 @@
+"""Trials simulated from known coefficients, with NumPy and SciPy alone."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+import hesimstats as hs
+
+PATIENTS = 400
+MOVES = {"Well": ["Sick", "Dead"], "Sick": ["Dead"]}
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A way to make a model of fresh data, and the coefficients that it should recover."""
+
+    model: Callable
+    truth: dict[str, float]
+
+
+def arms(rng):
+    return rng.integers(2, size=PATIENTS)
+
+
+def censored(rng, times):
+    limit = rng.uniform(2, 12, PATIENTS)
+    return np.minimum(times, limit), 1 * (times <= limit)
+
+
+def survival(dist, times, truth):
+    def model(rng):
+        arm = arms(rng)
+        time, status = censored(rng, times(rng, arm))
+        data = {"time": time, "status": status, "arm": arm}
+        return hs.survreg("Surv(time, status) ~ arm", data, dist)
+
+    return Trial(model, truth)
+
+
+def weibull(rng, arm, shape=1.3, level=1.2, effect=0.4):
+    return np.exp(level + effect * arm) * rng.weibull(shape, PATIENTS)
+
+
+def weibull_truth(prefix="", shape=1.3, level=1.2, effect=0.4):
+    names = [prefix + name for name in ("shape:Intercept", "scale:Intercept", "scale:arm")]
+    return dict(zip(names, [np.log(shape), level, effect], strict=True))
+
+
+def lognormal(rng, arm):
+    return rng.lognormal(1 + 0.4 * arm, 0.8)
+
+
+def gompertz(rng, arm):
+    return np.log1p(0.2 * rng.exponential(size=PATIENTS) / np.exp(-2 - 0.4 * arm)) / 0.2
+
+
+def gengamma(rng, arm):
+    return np.exp(1 + 0.4 * arm + 0.8 * np.log(0.25 * rng.gamma(4, size=PATIENTS)) / 0.5)
+
+
+def multistate(rng):
+    arm, limit = arms(rng), rng.uniform(2, 12, PATIENTS)
+    sick, dead = weibull(rng, arm), weibull(rng, arm, 1.1, 1.8, 0.2)
+    left = np.minimum(np.minimum(sick, dead), limit)
+    later = left + weibull(rng, arm, 0.9, 0.7, 0.0)
+    patients = {
+        "arm": arm,
+        "pfs_time": left,
+        "pfs_status": left < limit,
+        "os_time": np.where(left == sick, np.minimum(later, limit), left),
+        "os_status": np.where(left == sick, later < limit, left == dead),
+    }
+    rows = hs.to_multistate(patients, states=["Well", "Sick", "Dead"])
+    formulas = {s: dict.fromkeys(ends, "Surv(time, status) ~ arm") for s, ends in MOVES.items()}
+    return hs.multistate(formulas, rows, clock="reset", subject="patient_id")
+
+
+def partsurv(rng):
+    # The first of two Weibull times of one shape is Weibull, so both margins are known.
+    arm, limit = arms(rng), rng.uniform(2, 12, PATIENTS)
+    death = weibull(rng, arm, level=1.6)
+    data = {"arm": arm}
+    for name, times in {
+        "pfs": np.minimum(weibull(rng, arm, level=1.6), death),
+        "os": death,
+    }.items():
+        data |= {f"{name}_time": np.minimum(times, limit), f"{name}_status": times <= limit}
+    return hs.partsurv({e: f"Surv({e}_time, {e}_status) ~ arm" for e in ("pfs", "os")}, data)
+
+
+def panel(rng):
+    arm = arms(rng)
+    sick, dead, stay = (
+        rng.exponential(np.exp(-level - effect * arm))
+        for level, effect in ((-1.2, -0.4), (-2.0, 0.0), (-1.0, 0.2))
+    )
+    death = np.where(sick < dead, sick + stay, dead)
+    visits = np.arange(6.0)[:, None]
+    state = np.select([visits >= death, visits >= sick], ["Dead", "Sick"], "Well")
+    visit, patient = np.nonzero(visits - 1 < death)
+    data = {"id": patient, "time": visit, "state": state[visit, patient], "arm": arm[patient]}
+    return hs.panel_markov("state ~ arm", data, MOVES, subject="id")
+
+
+def mlogit(rng):
+    arm, state, rows = arms(rng), np.zeros(PATIENTS, int), []
+    names = np.array(["Well", "Sick", "Dead"])
+    from_well = np.column_stack([0 * arm, -0.8 - 0.4 * arm, -1.5 + 0 * arm])
+    from_sick = np.column_stack([np.full(PATIENTS, -np.inf), 0 * arm, -0.5 + 0.2 * arm])
+    for _ in range(3):
+        odds = np.where(state[:, None] == 0, from_well, from_sick)
+        after = np.where(state == 2, 2, (odds + rng.gumbel(size=odds.shape)).argmax(axis=1))
+        rows.append(pd.DataFrame({"from": names[state], "to": names[after], "arm": arm})[state < 2])
+        state = after
+    return hs.mlogit("to ~ arm", pd.concat(rows).reset_index(names="id"), subject="id")
+
+
+def regression(family, outcome, truth, **options):
+    def model(rng):
+        arm = arms(rng)
+        return hs.regress("y ~ arm", {"y": outcome(rng, arm), "arm": arm}, family, **options)
+
+    return Trial(model, truth)
+
+
+def gamma(rng, arm):
+    return rng.gamma(2, np.exp(8 + 0.4 * arm) / 2)
+
+
+def two_part(rng, arm):
+    return gamma(rng, arm) * (rng.random(PATIENTS) < special.expit(0.8 - 0.4 * arm))
+
+
+def beta(rng, arm):
+    mean = special.expit(0.8 + 0.4 * arm)
+    return rng.beta(8 * mean, 8 * (1 - mean))
+
+
+def eq5d(rng, arm):
+    poor, good = rng.normal(0.0 + 0.1 * arm, 0.2), rng.normal(0.75 + 0.05 * arm, 0.12)
+    latent = np.where(rng.random(PATIENTS) < special.expit(0.8), good, poor)
+    return np.where(latent > 0.883, 1, np.maximum(latent, -0.594))
+
+
+def line(parameter, level, effect):
+    return {f"{parameter}:Intercept": level, f"{parameter}:arm": effect}
+
+
+def logged(parameter, value):
+    return {f"{parameter}:Intercept": np.log(value)}
+
+
+GAMMA = line("mean", 8, 0.4) | logged("shape", 2)
+LOGNORMAL = line("meanlog", 1, 0.4) | logged("sdlog", 0.8)
+TRIALS = {
+    "survreg weibull": survival("weibull", weibull, weibull_truth()),
+    "survreg lognormal": survival("lognormal", lognormal, LOGNORMAL),
+    "survreg gompertz": survival(
+        "gompertz", gompertz, {"shape:Intercept": 0.2} | line("rate", -2, -0.4)
+    ),
+    "survreg gengamma": survival(
+        "gengamma", gengamma, line("mu", 1, 0.4) | logged("sigma", 0.8) | {"Q:Intercept": 0.5}
+    ),
+    # A Weibull is a spline whose curvature is zero.
+    "survreg spline": survival(
+        hs.Spline(knots=[-2, 0.8, 2.4]),
+        weibull,
+        line("gamma0", -1.3 * 1.2, -1.3 * 0.4) | {"gamma1:Intercept": 1.3, "gamma2:Intercept": 0},
+    ),
+    "multistate": Trial(
+        multistate,
+        weibull_truth("Well->Sick:")
+        | weibull_truth("Well->Dead:", 1.1, 1.8, 0.2)
+        | weibull_truth("Sick->Dead:", 0.9, 0.7, 0.0),
+    ),
+    "partsurv": Trial(
+        partsurv,
+        weibull_truth("pfs:", level=1.6 - np.log(2) / 1.3) | weibull_truth("os:", level=1.6),
+    ),
+    "panel_markov": Trial(
+        panel,
+        line("Well->Sick:rate", -1.2, -0.4)
+        | line("Well->Dead:rate", -2.0, 0.0)
+        | line("Sick->Dead:rate", -1.0, 0.2),
+    ),
+    "mlogit": Trial(
+        mlogit,
+        line("Well->Sick", -0.8, -0.4)
+        | line("Well->Dead", -1.5, 0)
+        | line("Sick->Dead", -0.5, 0.2),
+    ),
+    "regress gaussian": regression(
+        "gaussian",
+        lambda rng, arm: rng.normal(0.7 + 0.05 * arm, 0.1),
+        line("mean", 0.7, 0.05) | logged("sd", 0.1),
+    ),
+    "regress gamma": regression("gamma", gamma, GAMMA),
+    "regress lognormal": regression("lognormal", lognormal, LOGNORMAL),
+    "regress beta": regression("beta", beta, line("mean", 0.8, 0.4) | logged("precision", 8)),
+    "regress two_part": regression("two_part", two_part, line("any", 0.8, -0.4) | GAMMA),
+    "regress aldvmm": regression(
+        "aldvmm",
+        eq5d,
+        line("mean1", 0, 0.1)
+        | logged("sd1", 0.2)
+        | line("mean2", 0.75, 0.05)
+        | logged("sd2", 0.12)
+        | {"share2:Intercept": 0.8},
+        limits=(-0.594, 0.883),
+    ),
+}
