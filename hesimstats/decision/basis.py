@@ -76,7 +76,9 @@ def _all_terms(x: np.ndarray) -> list[np.ndarray]:
     blocks = list(curves)
     for order in range(2, len(margins) + 1):
         for chosen in itertools.combinations(margins, order):
-            product = functools.reduce(_tensor, (m[:, : _MARGIN[len(margins), order]] for m in chosen))
+            product = functools.reduce(
+                _tensor, (m[:, : _MARGIN[len(margins), order]] for m in chosen)
+            )
             # The plain product is a block of its own, because models multiply parameters.
             blocks += [product[:, :1], product[:, 1:]]
     return [block for block in blocks if block.shape[1]]

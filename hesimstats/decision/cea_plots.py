@@ -88,7 +88,9 @@ class CEAPlots(CEATables):
             ax=ax,
         )
 
-    def _lines(self, table: pd.DataFrame, y: str, label: str, ax: "Axes | None", **look: Any) -> Any:
+    def _lines(
+        self, table: pd.DataFrame, y: str, label: str, ax: "Axes | None", **look: Any
+    ) -> Any:
         from ..plotting.lines import plot_lines
 
         return plot_lines(

@@ -69,7 +69,9 @@ class CEATables:
             The share of the draws between each pair of columns ending `_lower` and `_upper`.
         """
         at, level = self._threshold(wtp), self._level_or(level)
-        return self._each(lambda draws: icer_table(draws, self._comparator, at, self._effect, level))
+        return self._each(
+            lambda draws: icer_table(draws, self._comparator, at, self._effect, level)
+        )
 
     def increments(self) -> pd.DataFrame:
         """Return each strategy's differences from the comparator in each draw."""
@@ -112,7 +114,9 @@ class CEATables:
         def table(draws: Draws) -> pd.DataFrame:
             best = draws.mean_nmb(self._wtp).argmax(axis=0)
             prob = self._envelope(draws).probability[best, np.arange(len(best))]
-            return pd.DataFrame({"wtp": self._wtp, "strategy": self._strategies[best], "prob": prob})
+            return pd.DataFrame(
+                {"wtp": self._wtp, "strategy": self._strategies[best], "prob": prob}
+            )
 
         return self._each(table)
 
@@ -219,8 +223,10 @@ class CEATables:
                 rows = frame[[name, f"{name}_lower", f"{name}_upper"]].to_numpy()
                 spec = _decimals(frame[name])
                 shown[label] = [
-                    format_interval(*row, spec) if uncertain else format_number(row[0], spec)
-                    for row in rows
+                    format_interval(mean, low, high, spec)
+                    if uncertain
+                    else format_number(mean, spec)
+                    for mean, low, high in rows
                 ]
         has_ratio = ~frame["conclusion"].isin(["dominant", "dominated"])
         shown["ICER"] = frame["icer"].where(has_ratio).map(format_number)

@@ -84,3 +84,11 @@ def check_total(shares: np.ndarray, what: str) -> None:
     """Refuse shares that do not sum to 1."""
     if abs(shares.sum() - 1) > 1e-9:
         raise InputError(f"The shares in {what} sum to {shares.sum():.10g}; they must sum to 1.")
+
+
+def yearly(values: Any, years: int, what: str) -> np.ndarray:
+    """Return a value for each year, from one for all of them or one for each."""
+    given = amounts(values, what)
+    if len(given) not in (1, years):
+        raise InputError(f"{what} has {len(given)} values for {years} years; give 1 or {years}.")
+    return np.resize(given, years)

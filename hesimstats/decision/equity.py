@@ -187,7 +187,7 @@ def _check_health(health: np.ndarray, strategies: pd.Index, names: Sequence[Any]
     row, column = np.unravel_index(health.argmin(), health.shape)
     if health[row, column] <= 0:
         raise InputError(
-            f"Health in group {quoted(names[column])} under {quoted(strategies[row])} is "
+            f"Health in group {quoted(names[int(column)])} under {quoted(strategies[row])} is "
             f"{health[row, column]:.6g}; the Atkinson index needs it above 0. Check baseline= "
             "and patients=, or use index='kolm'."
         )

@@ -6,7 +6,7 @@ import pandas as pd
 
 from ..errors import check_choice
 from .checks import amount, thresholds
-from .draws import conventions_of, effect_name, read_draws
+from .draws import conventions_of, effect_name, model_of, read_draws
 from .envelope import envelope
 from .parameter_sets import as_matrix, named_sets, parameters_for
 from .ratios import default_thresholds
@@ -76,7 +76,8 @@ def evppi(
         A probabilistic analysis, or its totals.
     of : str, list or dict, optional
         A name, a list (one set, learnt together) or ``{label: names}``. The name of a fit or block
-        stands for all its members. By default every parameter is valued alone, largest first.
+        stands for all its members. So does the object itself, and an expression stands for its
+        value. By default every parameter is valued alone, largest first.
     wtp : float or list of float, optional
         Willingness to pay; by default, 21 values over the range that `cea` would choose.
     parameters : DataFrame, optional
@@ -108,8 +109,8 @@ def evppi(
     people = None if population is None else amount(population, "population")
     perfect = envelope(draws, grid).loss.min(axis=0)
     parts = []
-    for label, columns in named_sets(of, values).items():
-        x = as_matrix(values[columns], draws, f"the set {label!r:.60}")
+    for label, learnt in named_sets(of, values, model_of(outcomes)).items():
+        x = as_matrix(learnt, draws, f"the set {label!r:.60}")
         value, error = value_of_learning(draws, x, grid)
         table = {"of": [label] * len(grid), "wtp": grid, "evppi": value, "se": error}
         parts.append(pd.DataFrame({**table, "evpi": perfect}))

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from ..data.frames import require_columns
 from ..errors import InputError
 from .checks import amount, amounts, count, counts, thresholds
 from .draws import Draws, conventions_of, effect_name, read_draws
@@ -60,7 +61,6 @@ class EVSI(Result):
 
     def plot(self, column: str | None = None, *, ax: "Axes | None" = None) -> Any:
         """Plot `evsi`, `population_evsi` or `enbs` (by default, the last there is) against size."""
-        from ..data.frames import require_columns
         from ..plotting import lines, style
 
         labels = {

@@ -1,22 +1,27 @@
 """The parameter draws behind some outcomes, and the sets of them that a user names."""
 
 from collections.abc import Mapping, Set
-from os.path import commonprefix
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..curves.base import CurveLike
+from ..curves.empirical import Resample
 from ..data.frames import as_frame
-from ..errors import InputError, listing, quoted, suggest
+from ..errors import InputError, ModelWarning, listing, quoted, suggest, warn
 from ..quantities.blocks import Block
 from ..quantities.catalogue import Catalogue
 from ..quantities.evaluate import outside_scope
-from ..quantities.quantity import as_quantity
+from ..quantities.parameters import Uncertain
+from ..quantities.quantity import Quantity, as_quantity
 from .draws import Draws, finite, is_outcomes, model_of
 
 _LEAST_DRAWS = 20
+_RESAMPLE = (
+    "A Kaplan-Meier curve's draw is only the number of a resample; value the curve through its "
+    "survival at a few times, as in of=[curve.survival(1), curve.survival(3)]."
+)
 _NAMES = "parameter_names"  # In a frame's attrs: what the model calls each unnamed parameter.
 
 
@@ -30,8 +35,7 @@ def parameters_for(source: Any, parameters: Any, draws: Draws) -> pd.DataFrame:
     if parameters is None and not is_outcomes(source):
         raise InputError("With a table of totals, give parameters=, a table with a row per draw.")
     frame = as_frame(source.parameters if parameters is None else parameters, "parameters")
-    if model := model_of(source):
-        frame.attrs[_NAMES] = model._catalogue.names
+    frame = with_names(frame, model_of(source))
     if "draw" in frame:
         frame = frame.set_index("draw")
     if len(frame) == len(draws) and frame.index.is_unique:
@@ -46,6 +50,12 @@ def parameters_for(source: Any, parameters: Any, draws: Draws) -> pd.DataFrame:
         f"{f'; it lacks draw {listing(absent, 3)}' if len(absent) else ''}. "
         "Give it exactly one row per draw, named by a column 'draw'."
     )
+
+
+def with_names(frame: pd.DataFrame, model: Any) -> pd.DataFrame:
+    """Note in a private frame what the model, if there is one, calls its parameters."""
+    frame.attrs[_NAMES] = {} if model is None else model._catalogue.names
+    return frame
 
 
 def members(item: Any, frame: pd.DataFrame) -> list[Any]:
@@ -106,25 +116,54 @@ def listed(names: Any) -> list[Any]:
     """Return one name or several as a list."""
     if isinstance(names, Set):
         return sorted(names, key=str)
-    return list(names) if isinstance(names, list | tuple | pd.Index | pd.Series | np.ndarray) else [names]
+    return (
+        list(names)
+        if isinstance(names, list | tuple | pd.Index | pd.Series | np.ndarray)
+        else [names]
+    )
+
+
+def _is_expression(item: Any) -> bool:
+    return isinstance(item, Quantity) and not isinstance(item, Uncertain)
 
 
 def _label(item: Any, frame: pd.DataFrame) -> str:
-    if isinstance(item, str | int | np.integer):
+    if isinstance(item, str | int | np.integer) or _is_expression(item):
         return str(item)
     names = members(item, frame)
-    return names[0] if len(names) == 1 else commonprefix(names).rpartition("[")[0] or ", ".join(names)
+    owners = _catalogue(item, frame).names.values()
+    return names[0] if len(names) == 1 else ", ".join(owners)
 
 
-def named_sets(of: Any, parameters: pd.DataFrame) -> dict[Any, list[Any]]:
-    """Return {label: columns}. With `of` None, each parameter that varies is a set."""
+def named_sets(of: Any, frame: pd.DataFrame, model: Any) -> dict[Any, pd.DataFrame]:
+    """Return {label: the values learnt}. With `of` None, each parameter that varies is a set."""
+    entries = {} if model is None else model._catalogue.entries
+    resamples = [name for name, entry in entries.items() if isinstance(entry, Resample)]
     if of is None:
-        of = {name: name for name in parameters if parameters[name].nunique(dropna=False) > 1}
+        varying = [name for name in frame if frame[name].nunique(dropna=False) > 1]
+        of = {name: name for name in varying if name not in resamples}
+        if left_out := [name for name in varying if name in resamples]:
+            warn(f"The ranking leaves out {listing(left_out)}. {_RESAMPLE}", ModelWarning)
     elif not isinstance(of, Mapping):
-        of = {", ".join(_label(item, parameters) for item in listed(of)): of}
+        of = {", ".join(_label(item, frame) for item in listed(of)): of}
     if not of:
         raise InputError("There are no uncertain parameters to value: name some in of=.")
-    return {label: columns_of(names, parameters) for label, names in of.items()}
+    sets = {label: _learnt(listed(items), frame) for label, items in of.items()}
+    for values in sets.values():
+        if unordered := [name for name in values if name in resamples]:
+            raise InputError(f"{listing(unordered)} cannot be valued directly. {_RESAMPLE}")
+    return sets
+
+
+def _learnt(items: list[Any], frame: pd.DataFrame) -> pd.DataFrame:
+    names = [item for item in items if not _is_expression(item)]
+    values = frame[columns_of(names, frame) if names or not items else []]
+    derived = {
+        f"{item!r} ({k + 1})": values_in_draws(item, frame).ravel()
+        for k, item in enumerate(items)
+        if _is_expression(item)
+    }
+    return values.assign(**derived)
 
 
 def as_matrix(frame: pd.DataFrame, draws: Draws, what: str) -> np.ndarray:
@@ -136,7 +175,9 @@ def as_matrix(frame: pd.DataFrame, draws: Draws, what: str) -> np.ndarray:
         )
     return np.column_stack(
         [
-            finite(values.to_numpy(), name, lambda row: f"draw {quoted(draws.labels[row])} of {what}")
+            finite(
+                values.to_numpy(), name, lambda row: f"draw {quoted(draws.labels[row])} of {what}"
+            )
             for name, values in frame.items()
         ]
     )

@@ -108,7 +108,12 @@ def _means(
 
 
 def _event_rates(
-    sources: list, follow_up: float, data: Any, draws: pd.DataFrame, n: int, rng: np.random.Generator
+    sources: list,
+    follow_up: float,
+    data: Any,
+    draws: pd.DataFrame,
+    n: int,
+    rng: np.random.Generator,
 ) -> np.ndarray:
     edges = follow_up * np.linspace(0, 1, _INTERVALS + 1) ** 2  # Finer early, for high rates.
     middles = (edges[1:] + edges[:-1]) / 2

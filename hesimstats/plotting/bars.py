@@ -88,7 +88,7 @@ def plot_stacked(
 def plot_grouped(
     frame: pd.DataFrame, name: str, hue: str, value: str, label: str, *, ax: Axes | None
 ) -> Axes:
-    """Draw, for each `name`, a bar for each value of `hue`."""
+    """Draw, for each `name`, a bar for each value of `hue`, and any text in a column `note`."""
     names, series = levels_of(frame, name), levels_of(frame, hue)
     ax = _rows_axes(names, label, ax, legend=series, bars=len(series))
     height = 0.8 / len(series)
@@ -97,6 +97,9 @@ def plot_grouped(
         rows = rows_of(frame, hue, key)
         centres = pd.Index(names).get_indexer(rows[name]) - 0.4 + (position + 0.5) * height
         entries[key] = ax.barh(centres, rows[value], height, ec="white", lw=0, **look)
+        for centre, note in zip(centres, rows.get("note", ()), strict=False):
+            if isinstance(note, str):
+                ax.text(0, centre, f" {note}", color=look["color"], va="center", size="small")
     style.reference_line(ax, x=0)
     style.legend(ax, entries)
     return ax
@@ -124,7 +127,7 @@ def _rows_axes(
     bars: int = 1,
     of: int = 0,
 ) -> Axes:
-    """Return axes with a named row for each name, the first at the top. `of` counts all there are."""
+    """Return axes with a row for each name, the first at the top, out of `of` in all."""
     lines = max(style.wrap(name).count("\n") + 1 for name in names)
     row = max(_ROW * (0.3 + 0.75 * lines), 0.12 * bars, min(0.5, 2 / len(names)))
     size = (5.0 + style.room_for(names), 1.1 + row * len(names))

@@ -87,7 +87,7 @@ def plot_frontier(
     key = {"Frontier": line}
     if (frame["status"] != "frontier").any():
         key["Off the frontier"] = Line2D([], [], ls="", marker="o", mfc="white", color=style.GREY)
-    style.legend(axes, _with_key(entries, key))
+    style.legend(axes, style.with_key(entries, key))
     return style.drawn(axes)
 
 
@@ -128,10 +128,5 @@ def _finish_plane(
         for name, slope in slopes.items():
             key[name] = panel.axline((0, 0), slope=slope, color="black", linestyle="--", lw=1)
         panel.autoscale_view()
-    style.legend(axes, _with_key(entries, key))
+    style.legend(axes, style.with_key(entries, key))
     return style.drawn(axes)
-
-
-def _with_key(entries: dict[Any, Line2D], key: Mapping[str, Line2D]) -> dict[Any, Line2D]:
-    """Add further entries to a legend without replacing a strategy of the same name."""
-    return entries | {f"{name} " if name in entries else name: key[name] for name in key}

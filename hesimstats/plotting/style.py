@@ -11,7 +11,6 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import seaborn as sns
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
@@ -29,9 +28,9 @@ PANEL = (6.0, 4.2)  # Inches.
 _COLOURS = [sns.color_palette("colorblind")[i] for i in (0, 1, 2, 4, 3, 9, 7, 5, 6)]
 _COLOURS.insert(5, (0.1, 0.1, 0.1))
 # Seven against ten colours: no pair repeats within 70 series, and each survives a grey print.
-_DASHES = ["-", (0, (5, 2)), (0, (1, 1.2)), (0, (6, 1.5, 1, 1.5)), (0, (2.5, 2.5))]
+_DASHES: list[Any] = ["-", (0, (5, 2)), (0, (1, 1.2)), (0, (6, 1.5, 1, 1.5)), (0, (2.5, 2.5))]
 _DASHES += [(0, (9, 2)), (0, (4, 1.2, 1, 1.2, 1, 1.2))]
-_MARKERS = "os^DvPX"
+_MARKERS = "os^Dv<>"
 _LONGEST_LINE = 60  # Characters.
 _CHARACTER = 0.078  # Inches, on average.
 _LEGEND_ROWS = 20
@@ -60,8 +59,10 @@ def marker_styles(names: Iterable[Hashable]) -> dict[Any, dict[str, Any]]:
 
 def wrap(name: object, width: int = _LONGEST_LINE) -> str:
     """Return a name as text, on several lines if it is very long."""
-    text = str(name)
-    return text if len(text) <= width else textwrap.fill(text, width, break_on_hyphens=False)
+    return "\n".join(
+        line if len(line) <= width else textwrap.fill(line, width, break_on_hyphens=False)
+        for line in str(name).split("\n")
+    )
 
 
 def room_for(names: Iterable[object]) -> float:
@@ -156,7 +157,7 @@ def category_ticks(axis: Axis, names: Iterable[object], **text: Any) -> None:
 
 def legend(
     owner: Axes | Figure | Mapping[Any, Axes],
-    entries: Mapping[Any, Artist | tuple[Artist, ...]],
+    entries: Mapping[Any, Any],
     title: str | None = None,
 ) -> Legend:
     """Add a legend of {name: artist} beside the plot, with each name as typed."""
@@ -183,6 +184,11 @@ def legend(
     return box
 
 
+def with_key(entries: dict[Any, Any], key: Mapping[str, Any]) -> dict[Any, Any]:
+    """Add further entries to a legend's, without replacing a user's name that is the same."""
+    return entries | {f"{name} " if name in entries else name: key[name] for name in key}
+
+
 class _Thousands(Formatter):
     """Ticks in full, with separators and the fewest decimals that show them all."""
 
@@ -207,7 +213,9 @@ def thousands(*axes: Axis) -> None:
             continue
         axis.set_major_formatter(_Thousands())
         if axis.axis_name == "x":  # type: ignore[attr-defined]
-            axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))  # Wide numbers.
+            inches = axis.axes.bbox.width / axis.axes.figure.dpi
+            fit = min(max(int(inches / 0.75), 3), 6)  # Numbers in full are wide.
+            axis.set_major_locator(MaxNLocator(fit, steps=[1, 2, 2.5, 5, 10]))
 
 
 def reference_line(ax: Axes, *, x: float | None = None, y: float | None = None) -> None:

@@ -42,7 +42,9 @@ def test_a_worked_case(index, aversion, ede):
     assert list(result.frame["ede"]) == pytest.approx([ede(60, 80), ede(POOR, RICH)], rel=1e-12)
     new = result.frame.iloc[1]
     assert new["net_health_benefit"] == pytest.approx(100)
-    assert new["equity_impact"] == pytest.approx(4000 * (ede(POOR, RICH) - ede(60, 80)) - 100, abs=1e-8)
+    assert new["equity_impact"] == pytest.approx(
+        4000 * (ede(POOR, RICH) - ede(60, 80)) - 100, abs=1e-8
+    )
     assert new["conclusion"] == f"more health, {'more' if aversion else 'as'} equal"
 
 

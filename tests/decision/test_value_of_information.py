@@ -70,7 +70,9 @@ def test_beta_binomial(totals):
     assert_near(partial, "evppi", [374.8516, 117.4709, 436.2637], 436.26)
     sizes = [1, 5, 10, 50, 200, 1000]
     exact = [
-        stats.betabinom(n, 4, 6).expect(lambda r, n=n: np.maximum(0, 1e4 * (4 + r) / (10 + n) - 3500))
+        stats.betabinom(n, 4, 6).expect(
+            lambda r, n=n: np.maximum(0, 1e4 * (4 + r) / (10 + n) - 3500)
+        )
         - 500
         for n in sizes
     ]

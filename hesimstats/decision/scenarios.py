@@ -1,0 +1,164 @@
+"""Scenario analysis: several models in one table."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from ..data.frames import require_columns
+from ..errors import InputError, quoted
+from ..quantities.streams import resolve_seed
+from ..simulation.model import Model
+from .batches import check_options
+from .checks import amount, position_of
+from .draws import conventions_of, effect_name, read_draws
+from .ratios import icer_table
+from .result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Scenarios(Result):
+    """The results of each scenario, as `scenarios` returns them.
+
+    Attributes
+    ----------
+    frame : DataFrame
+        By `scenario` and `strategy`, the comparator apart: the mean cost and effect, then the
+        columns of ``CEA.icer``.
+    """
+
+    def __init__(self, frame: pd.DataFrame, title: str, notes: list[str], effect: str) -> None:
+        super().__init__(frame, title, notes)
+        self._effect = effect
+
+    def _shown(self) -> pd.DataFrame:
+        shown = self.frame.loc[:, ~self.frame.columns.str.endswith(("_lower", "_upper"))]
+        misleading = shown["conclusion"].isin(["dominant", "dominated"])
+        return shown.drop(columns=["cost", self._effect]).assign(
+            icer=shown["icer"].mask(misleading)
+        )
+
+    def plot(self, column: str | None = None, *, ax: "Axes | None" = None) -> Any:
+        """Draw a column by scenario: `incremental_nmb` if there was a `wtp`, or else `icer`."""
+        from ..plotting.bars import plot_grouped
+
+        labels = {
+            "incremental_nmb": "Incremental net monetary benefit",
+            "icer": f"ICER (cost per {effect_name(self._effect, plural=False)} gained)",
+        }
+        column = column or next(name for name in labels if name in self.frame)
+        require_columns(self.frame, [column], "the scenarios")
+        table = self.frame
+        if column == "icer":
+            # Outside the north-east a ratio reads the wrong way, so the conclusion stands instead.
+            other = table["conclusion"].str.contains("domina|equivalent|south-west")
+            table = table.assign(
+                icer=table["icer"].mask(other), note=table["conclusion"].where(other)
+            )
+        return plot_grouped(
+            table, "scenario", "strategy", column, labels.get(column, column), ax=ax
+        )
+
+
+def scenarios(
+    models: Any,
+    comparator: Any = None,
+    wtp: float | None = None,
+    *,
+    draws: Any = None,
+    seed: int | None = None,
+    effect: str = "qalys",
+    weight: Any = 1,
+    level: float = 0.95,
+    **options: Any,
+) -> Scenarios:
+    """Run several models with the same random numbers, and put their results in one table.
+
+    Parameters
+    ----------
+    models : dict
+        ``{name: model}``, usually made with ``model.set`` and ``model.replace``. Outcomes that
+        have already been simulated may stand for a model.
+    comparator : optional
+        By default, the first strategy of the first scenario.
+    wtp : float, optional
+        The threshold for net benefit and the conclusions.
+    draws : int, optional
+        Run a probabilistic analysis of each, in place of its base case.
+    seed : int, optional
+        The one seed for all the scenarios.
+    effect, weight, level
+        As in `cea`.
+    **options
+        As in `one_way`.
+
+    Returns
+    -------
+    Scenarios
+
+    Examples
+    --------
+    >>> new = hs.column("strategy") == "New"
+    >>> price = hs.Fixed(3000, name="price")
+    >>> model = hs.DecisionModel(["Old", "New"], qalys=0.25 * new, costs=price * new)
+    >>> table = hs.scenarios({"List price": model, "Discounted": model.set({"price": 2000})})
+    >>> table.frame[["scenario", "icer"]]
+         scenario     icer
+    0  List price  12000.0
+    1  Discounted   8000.0
+    """
+    if not isinstance(models, Mapping) or not models:
+        raise InputError(f"Give the scenarios as a dict of {{name: model}}, not {models!r:.60}.")
+    at = None if wtp is None else amount(wtp, "wtp")
+    seed = seed if draws is None else resolve_seed(seed)
+    for name in options:
+        # An option is fine if any of the models takes it.
+        taker = next((m for m in models.values() if hasattr(m, "solve")), None)
+        check_options(taker, {name: options[name]})
+    tables, conventions = [], {}
+    for name, model in models.items():
+        try:
+            outcomes = _outcomes(model, draws, seed, options)
+            results = read_draws(outcomes, effect, weight)
+            reference = position_of(comparator, results.strategies)
+        except InputError as error:
+            raise InputError(f"In the scenario {quoted(name)}: {error}") from None
+        comparator = results.strategies[reference]
+        means = {
+            "strategy": results.strategies,
+            "cost": results.mean_cost,
+            effect: results.mean_effect,
+        }
+        ratios = icer_table(results, reference, at, effect, level if len(results) > 1 else None)
+        tables.append(
+            pd.DataFrame({"scenario": [name] * len(results.strategies), **means}).merge(ratios)
+        )
+        conventions[name] = conventions_of(outcomes, effect, weight)
+    title = f"Scenarios against {comparator}"
+    if at is not None:
+        title += f" at {at:,.10g} per {effect_name(effect, plural=False)}"
+    notes = [] if draws is None else [f"Means over the draws, with seed {seed}."]
+    return Scenarios(
+        pd.concat(tables, ignore_index=True), title, notes + _notes(conventions), effect
+    )
+
+
+def _outcomes(model: Any, draws: Any, seed: int | None, options: dict[str, Any]) -> Any:
+    if not isinstance(model, Model):
+        return model
+    if not hasattr(model, "solve"):
+        options = {name: options[name] for name in ("threads", "executor") if name in options}
+    return model._simulate(draws, seed, **options)
+
+
+def _notes(conventions: dict[Any, list[str]]) -> list[str]:
+    """Return the first scenario's conventions, then those in which each of the others differs."""
+    first, *others = conventions
+    return conventions[first] + [
+        f"{name}: {note}"
+        for name in others
+        for note in conventions[name]
+        if note not in conventions[first]
+    ]
