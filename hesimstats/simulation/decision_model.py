@@ -91,12 +91,14 @@ class DecisionModel(Model):
 
 
 class _Engine:
+    parts = 1
+
     def __init__(self, model: DecisionModel) -> None:
         self.model, self.root = model, model._root()
         self.shape = (len(model.strategies), len(model._population.patients))
         self.rows_per_block = max(1, _BLOCK_CELLS // (self.shape[0] * self.shape[1]))
 
-    def tally(self, values: np.ndarray, draws: np.ndarray) -> Tallies:
+    def tally(self, values: np.ndarray, draws: np.ndarray, part: int) -> Tallies:
         model, population = self.model, self.model._population
         scope = self.root.for_draws(model._catalogue.leaves(values, draws))
         amounts = np.empty(

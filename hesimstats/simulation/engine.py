@@ -11,6 +11,7 @@ from hesimstats.quantities.scope import Flags, merge_flags
 from hesimstats.simulation.memory import require_memory
 
 DISCOUNTED, UNDISCOUNTED = 0, 1
+_BY_DRAW = ("amounts", "occupancy", "timed", "error")
 
 
 @dataclass(frozen=True)
@@ -86,12 +87,14 @@ class BlockEngine(Protocol):
     """An engine that takes whole draws. Threads share it, and other processes get a pickle."""
 
     rows_per_block: int
+    # The number of pieces, such as sets of patients, whose tallies add up to those of a draw.
+    parts: int
 
-    def tally(self, values: np.ndarray, draws: np.ndarray) -> Tallies:
+    def tally(self, values: np.ndarray, draws: np.ndarray, part: int) -> Tallies:
         """Return the tallies for parameter values shaped (draw, parameter), labelled by `draws`."""
 
 
-def _tally_block(engine: BlockEngine, block: tuple[np.ndarray, np.ndarray]) -> Tallies:
+def _tally_block(engine: BlockEngine, block: tuple[np.ndarray, np.ndarray, int]) -> Tallies:
     return engine.tally(*block)
 
 
@@ -99,31 +102,41 @@ def tally_in_blocks(engine: BlockEngine, job: Job) -> Tallies:
     """Run an engine over blocks of draws, whose edges do not depend on the number of workers."""
     values, draws = job.values.to_numpy(float), job.values.index.to_numpy()
     size = engine.rows_per_block
-    rows = [slice(start, start + size) for start in range(0, len(draws), size)]
-    blocks = [(values[part], draws[part]) for part in rows]
+    pieces = [
+        (slice(start, start + size), part)
+        for start in range(0, len(draws), size)
+        for part in range(engine.parts)
+    ]
     results = map_tasks(
         _tally_block,
         engine,
-        blocks,
+        [(values[rows], draws[rows], part) for rows, part in pieces],
         threads=job.threads,
         executor=job.executor,
         description="Simulating",
     )
     whole = None
-    for part, block in zip(rows, results, strict=True):
+    for (rows, part), block in zip(pieces, results, strict=True):
         if whole is None:
-            whole = Tallies(np.empty(0), times=block.times, starts=block.starts, notes=block.notes)
-        for name in ("amounts", "occupancy", "timed", "error"):
+            whole = _room_for(len(draws), block)
+        for name in _BY_DRAW:
             array = getattr(block, name)
             if array is not None:
-                if part.start == 0:
-                    require_memory(
-                        array[0].nbytes * len(draws),
-                        f"The results of {len(draws):,} draws",
-                        "Use fewer draws, groups or times.",
-                    )
-                    setattr(whole, name, np.empty((len(draws), *array.shape[1:])))
-                getattr(whole, name)[part] = array
+                getattr(whole, name)[rows] = getattr(whole, name)[rows] + array if part else array
         merge_flags(whole.flags, block.flags)
     assert whole is not None
+    return whole
+
+
+def _room_for(draws: int, block: Tallies) -> Tallies:
+    whole = Tallies(np.empty(0), times=block.times, starts=block.starts, notes=block.notes)
+    for name in _BY_DRAW:
+        array = getattr(block, name)
+        if array is not None:
+            require_memory(
+                array[0].nbytes * draws,
+                f"The results of {draws:,} draws",
+                "Use fewer draws, groups or times.",
+            )
+            setattr(whole, name, np.empty((draws, *array.shape[1:])))
     return whole

@@ -1,0 +1,1 @@
+"""The models that run in cycles: Markov cohorts and partitioned survival."""

@@ -1,0 +1,85 @@
+"""Where a block of draws and patients is evaluated, on the grid of times and tunnels."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+
+from hesimstats.errors import InputError
+from hesimstats.quantities.scope import TIME, Flags, Scope, along, merge_flags
+from hesimstats.simulation.cohort.cycles import Points
+
+T = TypeVar("T")
+
+
+def on_grid(values: Any) -> np.ndarray:
+    """Return values with at least the axes (draw, strategy, patient, time)."""
+    values = np.asarray(values)
+    return values if values.ndim >= 4 else values.reshape((1,) * (4 - values.ndim) + values.shape)
+
+
+class Clock:
+    """The scopes of some patients at points in time, before any parameter has a value.
+
+    While blocks share one, whatever varies with time but not by draw is worked out once.
+    """
+
+    def __init__(self, root: Scope, cycle_length: float) -> None:
+        self.root, self.cycle_length = root, cycle_length
+        self._scopes: dict[tuple[Points, int, bool], Scope] = {}
+
+    def at(self, points: Points, tunnels: int, occupied: bool) -> Scope:
+        """Return the scope at some points, with tunnels on a new first axis.
+
+        With no tunnels, the stay began at time 0. If ``occupied``, a stay that would have begun
+        before then is cut short.
+        """
+        key = points, tunnels, occupied
+        if key not in self._scopes:
+            elapsed = along(TIME, points.elapsed)
+            stay, entry = elapsed, np.array(0.0)
+            if tunnels:
+                stay = np.arange(tunnels).reshape(-1, 1, 1, 1, 1) * self.cycle_length
+                entry = np.maximum(elapsed - stay, 0.0)
+                stay = np.minimum(stay, elapsed) if occupied else stay
+            scope = self.root.at(
+                time=along(TIME, points.time),
+                time_in_state=stay,
+                entry_time=entry,
+                cycle=along(TIME, points.cycle + 1),
+            )
+            self._scopes[key] = scope.left_limit() if points.from_left else scope
+        return self._scopes[key]
+
+
+class Block:
+    """Some draws of the patients of a `Clock`."""
+
+    def __init__(self, clock: Clock, leaves: dict[str, np.ndarray]) -> None:
+        self.clock, self._leaves = clock, leaves
+        self.scope = clock.root.for_draws(leaves)
+        self._scopes: dict[tuple[Points, int, bool], Scope] = {}
+
+    def at(self, points: Points, tunnels: int = 0, occupied: bool = False) -> Scope:
+        """Return the scope at some points; see `Clock.at`."""
+        key = points, tunnels, occupied
+        if key not in self._scopes:
+            self._scopes[key] = self.clock.at(*key).for_draws(self._leaves)
+        return self._scopes[key]
+
+    def read(self, reader: Callable[[Scope], T], points: Points, tunnels: int) -> T:
+        """Return what a function finds at some points, where it need only hold for real stays."""
+        try:
+            return reader(self.at(points, tunnels))
+        except InputError:
+            if not tunnels:
+                raise
+        # Only now, as this makes whatever varies by time in state vary by time as well.
+        return reader(self.at(points, tunnels, occupied=True))
+
+    def findings(self) -> Flags:
+        """Return the flags raised in any of the scopes."""
+        found: Flags = {}
+        for scope in (self.scope, *self._scopes.values()):
+            merge_flags(found, scope.findings())
+        return found

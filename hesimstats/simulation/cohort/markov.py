@@ -1,0 +1,185 @@
+"""The Markov cohort model."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hesimstats.errors import InputError, check_choice
+from hesimstats.quantities.quantity import STEP_TOLERANCE, as_number
+from hesimstats.quantities.scope import warn_of
+from hesimstats.simulation.cohort.block import Block
+from hesimstats.simulation.cohort.chain import ChainTrace, Structure
+from hesimstats.simulation.cohort.cycle_model import CycleModel
+from hesimstats.simulation.cohort.cycles import Window
+from hesimstats.simulation.cohort.transitions import Transitions, without_frames
+from hesimstats.simulation.states import require_clock
+
+
+class CohortModel(CycleModel):
+    """A Markov cohort model, in which shares of patients move between states once a cycle.
+
+    In a transition, ``hs.time`` is the start of the cycle. Any input may use ``hs.time_in_state``,
+    the whole cycles completed in the state times their length; the tunnel states that this takes
+    are made for you, and results come back under your own states.
+
+    Parameters
+    ----------
+    transitions : dict, DataFrame, fit, or the result of `from_rates`
+        ``{origin: {destination: x}}``. A row is all probabilities per cycle, all curves (competing
+        risks, one move a cycle), or a `Dirichlet`. Staying takes the rest, unless another entry is
+        ``hs.REST``. A square frame has the origins as its index. A state with no way out is
+        absorbing.
+    strategies : list, dict or DataFrame
+        The names; or a table whose first column holds them, with covariates beside it.
+    discount : float or Discount
+        A number is a yearly rate, compounded annually.
+    horizon : float, optional
+        In years. It must be a whole number of cycles.
+    cycles : int, optional
+        The number of cycles, in place of `horizon`.
+    cycle_length : float, default 1
+        In years.
+    correction : {"trapezoid", "start", "end", "midpoint", "simpson"} or array_like
+        How the amounts at cycle boundaries are summed; or a weight for each boundary.
+    utility : value, default 1
+        A quantity, ``{state: value}`` with every living state, or a list of values.
+    costs, qalys, outcomes : dict, optional
+        ``{category: value}``: costs, terms added to the QALYs, and further undiscounted columns.
+        A value is an amount a year, `once` or `during`.
+    start : str or dict, optional
+        A state, ``{state: share}`` or a column of the patients; by default, the first state.
+    alive : str or list of str, optional
+        The absorbing states that are not death.
+    patients : DataFrame, optional
+        Covariates; by default, one patient.
+    weights, groups, age : str, optional
+        The names of the patients' special columns.
+
+    Examples
+    --------
+    >>> model = hs.CohortModel(
+    ...     {"Well": {"Sick": hs.by("strategy", {"Old": 0.2, "New": 0.1})}, "Sick": {"Dead": 0.3}},
+    ...     strategies=["Old", "New"],
+    ...     utility={"Well": 0.9, "Sick": 0.6},
+    ...     costs={"Care": {"Sick": hs.steps(hs.time_in_state, {0: 9000, 1: 2000})}},
+    ...     horizon=40,
+    ...     discount=0.035,
+    ... )
+    >>> model.simulate().totals()["qalys"].round(2).tolist()
+    [5.09, 7.79]
+    """
+
+    def __init__(
+        self,
+        transitions: Any,
+        strategies: Any,
+        *,
+        discount: Any = None,
+        horizon: float | None = None,
+        cycles: int | None = None,
+        cycle_length: float = 1,
+        correction: Any = "trapezoid",
+        utility: Any = None,
+        costs: Any = None,
+        qalys: Any = None,
+        outcomes: Any = None,
+        start: Any = None,
+        alive: Any = None,
+        patients: Any = None,
+        weights: str | None = None,
+        groups: str | None = None,
+        age: str = "age",
+    ) -> None:
+        super().__init__(
+            transitions=without_frames(transitions),
+            strategies=strategies,
+            discount=discount,
+            horizon=horizon,
+            cycles=cycles,
+            cycle_length=cycle_length,
+            correction=correction,
+            utility=utility,
+            costs=costs,
+            qalys=qalys,
+            outcomes=outcomes,
+            start=start,
+            alive=alive,
+            patients=patients,
+            weights=weights,
+            groups=groups,
+            age=age,
+        )
+        read = Transitions(self._arguments["transitions"])
+        self._define_cycles(read.names, read.exits)
+        for origin, destination, curve in read.curves:
+            require_clock(curve, self._states, *map(read.names.index, (origin, destination)))
+        self._structure = Structure(read, self._states, self._terms, self._cycles)
+        self._tunnels = self._structure.tunnels
+
+    def _trace(self, block: Block, window: Window, before: ChainTrace | None) -> ChainTrace:
+        return ChainTrace(self._structure, block, window, before or self._start_shares(block.scope))
+
+    def transition_matrix(
+        self,
+        strategy: Any = None,
+        time: float = 0,
+        patient: int = 0,
+        time_in_state: float | None = None,
+    ) -> pd.DataFrame:
+        """Return one cycle's probabilities in the base case, with the origins as the index.
+
+        Parameters
+        ----------
+        strategy : str, optional
+            By default, the first.
+        time : float, default 0
+            A time in the cycle, in years.
+        patient : int, default 0
+            The position of a row of the patients.
+        time_in_state : float, optional
+            By default 0, or `time` in a state that can only be entered at the start.
+
+        Examples
+        --------
+        >>> model = hs.CohortModel({"Well": {"Dead": 0.1}}, ["Usual care"], cycles=5, discount=0)
+        >>> model.transition_matrix()
+        to    Well  Dead
+        from
+        Well   0.9   0.1
+        Dead   0.0   1.0
+        """
+        strategy = self.strategies[0] if strategy is None else strategy
+        check_choice("strategy", strategy, self.strategies)
+        count = len(self._population.patients)
+        if not isinstance(patient, numbers.Integral) or not 0 <= patient < count:
+            raise InputError(
+                f"patient is {patient!r}; it must be the position of a row of the patients, from "
+                f"0 to {count - 1}."
+            )
+        now = self._cycle_start(time, "time")
+        base = self._catalogue.leaves(self._catalogue.base().to_numpy(float), np.zeros(1, int))
+        root = self._root([patient], cycle_length=np.array(self._cycles.length))
+        scope = root.under(strategy).for_draws(base)
+        names = self.states
+        matrix = pd.DataFrame(0.0, pd.Index(names, name="from"), pd.Index(names, name="to"))
+        for k in range(len(names)):
+            stay = np.array(0.0) if self._states.can_move(None, k) else now
+            if time_in_state is not None:
+                stay = self._cycle_start(time_in_state, "time_in_state")
+            at = scope.at(time=now, time_in_state=stay, entry_time=np.maximum(now - stay, 0.0))
+            for name, chance in self._structure.exits(k, at, checked=True).items():
+                matrix.iloc[k, names.index(name)] = max(chance.item(), 0.0)
+            staying = 1 - matrix.iloc[k].sum()
+            matrix.iloc[k, k] = staying if staying > 1e-14 else 0.0
+        warn_of([scope.findings()], 1)
+        return matrix
+
+    def _cycle_start(self, time: Any, what: str) -> np.ndarray:
+        years, latest = as_number(time, what), self._cycles.horizon
+        if not 0 <= years <= latest + STEP_TOLERANCE:
+            raise InputError(
+                f"{what} is {years:g}; it must be in years, from 0 to the horizon of {latest:g}."
+            )
+        return np.asarray(self._cycles.times[self._cycles.place(np.array(years))[0]])

@@ -1,0 +1,151 @@
+"""Every form of a cohort model's transitions, read into probabilities per cycle."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import pandas as pd
+
+from hesimstats.curves.base import Curve
+from hesimstats.curves.rates import Rates
+from hesimstats.errors import InputError, listing, quoted
+from hesimstats.quantities.algebra import ZERO, in_state, is_zero
+from hesimstats.quantities.blocks import Dirichlet, Member
+from hesimstats.quantities.lookups import Choice, ChosenQuantity
+from hesimstats.quantities.node import altered
+from hesimstats.quantities.quantity import Quantity, as_quantity, is_quantity_like
+from hesimstats.simulation.cohort.rows import CompetingRisks, FirstEvent, Remainder
+from hesimstats.simulation.states import REST
+
+
+def _is_choice_of_tables(value: Any) -> bool:
+    return isinstance(value, Choice) and not isinstance(value, Quantity | Curve)
+
+
+def without_frames(transitions: Any) -> Any:
+    """Return transitions with square frames as dicts, in which parameters can be found."""
+    if _is_choice_of_tables(transitions):
+        return altered(transitions, options=tuple(map(without_frames, transitions.options)))
+    if not isinstance(transitions, pd.DataFrame):
+        return transitions
+    origins, destinations = transitions.index.tolist(), transitions.columns.tolist()
+    unique = transitions.index.is_unique and transitions.columns.is_unique
+    if not unique or set(origins) != set(destinations):
+        raise InputError(
+            "A frame of transitions must be square, with each state once in its index (from) and "
+            f"its columns (to). Its index has {listing(origins)}, and its columns have "
+            f"{listing(destinations)}."
+        )
+    rows = zip(origins, transitions[origins].to_numpy(object), strict=True)
+    return {origin: dict(zip(origins, row, strict=True)) for origin, row in rows}
+
+
+class Transitions:
+    """The states, and the probability per cycle of each move.
+
+    Attributes
+    ----------
+    names : list
+        The states, origins first.
+    exits : dict
+        ``{(origin, destination): probability}``, with staying left out.
+    checks : list of (origin, Remainder)
+        Evaluating these refuses the rows that state staying and do not sum to 1.
+    curves : list of (origin, destination, Curve)
+    """
+
+    def __init__(self, transitions: Any) -> None:
+        self.names: list[Any] = []
+        self.curves: list[tuple[Any, Any, Curve]] = []
+        found = self._table(transitions)
+        self.names = list(dict.fromkeys(self.names))
+        self.checks = [(a, check) for (a, b), check in found.items() if a == b]
+        self.exits = {(a, b): chance for (a, b), chance in found.items() if a != b}
+        if not self.exits and len(self.names) > 1:
+            # Nobody moves at all, which does not make the first state death.
+            self.exits = {(self.names[0], name): ZERO for name in self.names[1:]}
+
+    def _table(self, table: Any) -> dict[tuple[Any, Any], Quantity]:
+        if _is_choice_of_tables(table):
+            return _merged(table, self._table)
+        rows = table._probabilities() if isinstance(table, Rates) else table
+        if not isinstance(rows, dict) or not rows:
+            raise InputError(
+                "transitions must be {origin: {destination: ...}}, a square DataFrame labelled "
+                f"with the states, hs.from_rates(...) or a fit with transitions, not {table!r}."
+            )
+        self.names += rows
+        return {
+            (origin, destination): chance
+            for origin, row in rows.items()
+            for destination, chance in self._row(origin, in_state(row, origin)).items()
+        }
+
+    def _row(self, origin: Any, row: Any) -> dict[Any, Quantity]:
+        """Return a row's exits, and under its origin any check of its sum."""
+        if _is_choice_of_tables(row):
+            return _merged(row, lambda option: self._row(origin, option))
+        if not isinstance(row, Mapping):
+            raise InputError(f"transitions[{origin}] must be {{destination: ...}}, not {row!r}.")
+        self.names += row
+        if any(isinstance(entry, Curve) for entry in row.values()):
+            return self._competing(origin, row)
+        return _probabilities(origin, row)
+
+    def _competing(self, origin: Any, row: Mapping[Any, Any]) -> dict[Any, Quantity]:
+        curves = {to: entry for to, entry in row.items() if isinstance(entry, Curve)}
+        if origin in curves:
+            raise InputError(
+                f"transitions[{origin}] has a curve to {quoted(origin)} itself. Leave it out: "
+                "staying takes the rest."
+            )
+        for to, entry in row.items():
+            nothing = is_quantity_like(entry) and is_zero(as_quantity(entry))
+            if not (to in curves or nothing or (to == origin and entry is REST)):
+                raise InputError(
+                    f"The row of {quoted(origin)} mixes curves with {entry!r} for {quoted(to)}. "
+                    "Give all of a row as curves, or all as probabilities: "
+                    "curve.cycle_probability() turns a curve into one."
+                )
+        self.curves += [(origin, to, curve) for to, curve in curves.items()]
+        if len(curves) == 1:
+            return {to: curve.cycle_probability() for to, curve in curves.items()}
+        risks = CompetingRisks(tuple(curves.values()))
+        return {to: FirstEvent(risks, k) for k, to in enumerate(curves)}
+
+
+def _probabilities(origin: Any, row: Mapping[Any, Any]) -> dict[Any, Quantity]:
+    rest = [to for to, entry in row.items() if entry is REST]
+    if len(rest) > 1:
+        raise InputError(
+            f"The row of {quoted(origin)} has hs.REST for {listing(rest)}; only one entry can "
+            "take the rest."
+        )
+    given = {
+        to: as_quantity(entry, f"The probability from {quoted(origin)} to {quoted(to)}")
+        for to, entry in row.items()
+        if entry is not REST
+    }
+    if origin in row or any(map(_is_share, given.values())):
+        # A whole row of a matrix has zeros where there is no move at all.
+        given = {to: entry for to, entry in given.items() if to == origin or not _never(entry)}
+    if rest and rest != [origin]:
+        exits = {to: entry for to, entry in given.items() if to != origin}
+        return exits | {rest[0]: Remainder(origin, given, whole=False)}
+    return given | ({origin: Remainder(origin, given, whole=True)} if origin in given else {})
+
+
+def _is_share(entry: Quantity) -> bool:
+    return isinstance(entry, Member) and isinstance(entry.block, Dirichlet)
+
+
+def _never(entry: Any) -> bool:
+    return is_zero(entry) or (_is_share(entry) and entry._limits() == (0, 0))
+
+
+def _merged(choice: Choice, read: Callable[[Any], dict[Any, Quantity]]) -> dict[Any, Quantity]:
+    """Return a choice among tables as one table of choices."""
+    tables = [read(option) for option in choice.options]
+    return {
+        key: ChosenQuantity(choice.index, [each.get(key, ZERO) for each in tables], choice.labels)
+        for key in dict.fromkeys(key for table in tables for key in table)
+    }
