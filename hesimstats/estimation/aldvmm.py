@@ -22,6 +22,7 @@ from hesimstats.estimation.outcome_families import Outcome, OutcomeFamily
 from hesimstats.estimation.probabilities import softmax
 
 _ROUNDING = 1e-6  # Covers utilities stored in single precision.
+_NARROWEST = 1e-4  # Value sets have three decimals, so a narrower component is one value.
 
 
 class Aldvmm(OutcomeFamily):
@@ -91,7 +92,7 @@ def _designs(outcome: Outcome, count: int, membership: str) -> dict[str, Design]
         raise InputError("membership needs at least 2 components; with 1, everyone is in it.")
     constant = Design.fit("1", outcome.frame)
     odds = Design.fit(membership, outcome.frame, outcome.functions)
-    designs = {}
+    designs: dict[str, Design] = {}
     for k in range(1, count + 1):
         designs |= {f"mean{k}": outcome.design, f"sd{k}": constant}
     return designs | {f"share{k}": odds for k in range(2, count + 1)}
@@ -99,16 +100,16 @@ def _designs(outcome: Outcome, count: int, membership: str) -> dict[str, Design]
 
 def _starts(fitted: np.ndarray, residuals: np.ndarray, count: int) -> list[list[Any]]:
     """Return rough predictors for several mixtures: side by side, and one inside another."""
-    ordered, spread = np.sort(residuals), residuals.std()
+    spread = residuals.std()
     starts = []
     for skew in (1.0, 2.5, 0.4, 4.0)[: 1 if count == 1 else None]:
         edges = np.linspace(0, 1, count + 1) ** skew
-        groups = [np.quantile(ordered, np.linspace(*edges[k : k + 2], 50)) for k in range(count)]
+        groups = np.quantile(residuals, np.linspace(edges[:-1], edges[1:], 50).T)
         shapes = [(fitted + g.mean(), np.log(max(g.std(), spread / 4))) for g in groups]
         odds = np.log(np.diff(edges)[1:] / edges[1])
         starts.append([*(part for shape in shapes for part in shape), *odds])
     for share in (0.3, 0.7)[: 0 if count == 1 else None]:
-        centre, widths = fitted + np.quantile(ordered, share), np.linspace(0.4, -1, count)
+        centre, widths = fitted + np.quantile(residuals, share), np.linspace(0.4, -1, count)
         shapes = [(centre, np.log(spread) + width) for width in widths]
         starts.append([*(part for shape in shapes for part in shape), *np.zeros(count - 1)])
     return starts
@@ -117,11 +118,17 @@ def _starts(fitted: np.ndarray, residuals: np.ndarray, count: int) -> list[list[
 class _Mixture(Regression):
     """A likelihood with several maxima; `start` is a list of places to climb from."""
 
+    def _merit(self, optimum: Optimum) -> tuple[bool, bool, float]:
+        # A component that shrinks onto tied values rises without limit, and is no answer.
+        predictors = self.predictors(self.working(optimum.params))
+        log_sds = [log_sd[0] for log_sd in predictors[1 : 2 * (len(predictors) + 1) // 3 : 2]]
+        whole = optimum.converged or min(log_sds) > np.log(_NARROWEST)
+        return optimum.status != "failed", bool(whole), optimum.value + 1e-4 * optimum.converged
+
     def search(self, weights: np.ndarray) -> Optimum:
         """Return the best optimum, with its components in the order of their means."""
         optima = [self.climb(weights, self.nearest(start)) for start in self.start]
-        # A component that shrinks onto tied values rises without limit, and is no answer.
-        best = max(optima, key=lambda o: (o.status != "failed", o.value + 1e-4 * o.converged))
+        best = max(optima, key=self._merit)
         if best.status == "failed":
             return best
         predictors = self.predictors(self.working(best.params))

@@ -9,7 +9,7 @@ _LOG_ROOT_2PI = 0.5 * np.log(2 * np.pi)
 
 
 class Rows(NamedTuple):
-    """Each row's log density, and its derivatives as (predictor, row) and (predictor, predictor, row)."""
+    """Each row's log density and its derivatives by predictor. Rows are on the last axis."""
 
     value: np.ndarray
     first: np.ndarray

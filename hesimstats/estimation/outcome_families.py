@@ -110,7 +110,7 @@ class GammaGlm(Regression):
         super().__init__(rows, outcome.with_constant(), partial(densities.gamma, y), start)
 
     def customary(self, optimum: Optimum) -> np.ndarray:
-        """Return a GLM's covariance, whose Pearson dispersion holds if costs are not quite gamma."""
+        """Return a GLM's covariance, whose Pearson dispersion holds for costs not quite gamma."""
         matrix, scaler = self.matrices[0], self.transform[:-1, :-1]
         mean = np.exp(self.predictors(self.working(optimum.params))[0])
         dispersion = np.sum((self.values / mean - 1) ** 2) / (matrix.shape[0] - matrix.shape[1])

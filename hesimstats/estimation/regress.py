@@ -209,7 +209,7 @@ class RegressionModel(EquationModel):
     def fit(
         self, cov_type: str = "nonrobust", groups: Any = None, *, name: str | None = None
     ) -> RegressionResults:
-        """Fit by maximum likelihood; `cov_type` may be ``"robust"``, or ``"cluster"`` with `groups`.
+        """Fit by maximum likelihood. `cov_type` may be "robust", or "cluster" with `groups`.
 
         The default standard errors are those of statsmodels' OLS, GLM and beta regression.
 

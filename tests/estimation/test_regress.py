@@ -1,5 +1,6 @@
 import copy
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -162,6 +163,16 @@ def test_aldvmm_takes_its_limits_from_the_data(components):
     assert len(fit.params) == 3 * components - 1
     assert fit.predict()["estimate"][0] == pytest.approx(DATA["eq5d"].mean(), abs=0.02)
     assert "taken from the data" in " ".join(str(fit.summary()).split())
+
+
+@pytest.mark.parametrize("seed", [0, 3])
+def test_aldvmm_does_not_collapse_onto_tied_utilities(seed):
+    rng = np.random.default_rng(seed)
+    eq5d = np.where(rng.random(500) < 0.3, 1, np.clip(rng.normal(0.6, 0.2, 500), FLOOR, TOP))
+    with warnings.catch_warnings(action="ignore", category=hs.ConvergenceWarning):
+        fit = hs.regress("eq5d ~ 1", {"eq5d": eq5d}, "aldvmm").fit()
+    assert np.exp(fit.params.filter(like="sd")).min() > 1e-3
+    assert hs.evaluate(fit)["value"].item() == pytest.approx(eq5d.mean(), abs=0.01)
 
 
 @settings(max_examples=8)
