@@ -1,32 +1,66 @@
 """Running integrals held as a polynomial on each of many panels of time."""
 
-from libc.math cimport sqrt
+from libc.math cimport fabs, isnan
+
+cdef enum:
+    POINTS = 10
+
+cdef double LARGEST = 1e30  # Far beyond certain death, and safe from overflow.
 
 
-def fill_product(const double[:, ::1] matrix, const double[:, ::1] values, double[:, ::1] product):
-    """Set product to matrix @ values. Unlike in BLAS, a column's bits ignore its position."""
-    cdef Py_ssize_t i, j, k, n = values.shape[1]
-    cdef double factor
-    if (
-        matrix.shape[1] != values.shape[0]
-        or product.shape[0] != matrix.shape[0]
-        or product.shape[1] != n
+def fill_panels(
+    const double[:, ::1] weights,
+    const double[:, ::1] s,
+    const double[:, ::1] values,
+    bint only_positive,
+    double[:, ::1] panels,
+    double[::1] error,
+    double[::1] cut,
+):
+    """Fit each panel to an integrand's values[point, panel] at the times s**4.
+
+    A panel is: left end, right end, jump (all given), integral, then its polynomial. The weights
+    give two coefficients that measure the error, then the rest. A panel that has to be split is
+    best cut in the middle, or with only_positive at a change of sign.
+    """
+    cdef Py_ssize_t i, j, k, n = panels.shape[0]
+    cdef double by_point[POINTS][POINTS + 3]
+    cdef double fitted[POINTS + 3]
+    cdef double value, last = 0.0, width, crossing
+    if not (
+        s.shape[0] == values.shape[0] == weights.shape[1] == POINTS
+        and weights.shape[0] == panels.shape[1] - 1 == POINTS + 3
+        and s.shape[1] == values.shape[1] == error.shape[0] == cut.shape[0] == n
     ):
-        raise ValueError("The matrices do not conform.")
+        raise ValueError("The arrays differ in shape.")
     with nogil:
-        product[:, :] = 0.0
-        for i in range(matrix.shape[0]):
-            for k in range(matrix.shape[1]):
-                factor = matrix[i, k]
-                for j in range(n):
-                    product[i, j] += factor * values[k, j]
+        for k in range(POINTS):
+            for j in range(POINTS + 3):
+                by_point[k][j] = weights[j, k]
+        for i in range(n):
+            width = panels[i, 1] - panels[i, 0]
+            cut[i] = panels[i, 0] + 0.5 * width
+            for j in range(POINTS + 3):
+                fitted[j] = 0.0
+            for k in range(POINTS):
+                value = 0.0 if isnan(values[k, i]) else min(max(values[k, i], -LARGEST), LARGEST)
+                if only_positive and k and last * value < 0:
+                    crossing = s[k - 1, i] + (s[k, i] - s[k - 1, i]) * last / (last - value)
+                    if panels[i, 0] + 1e-6 * width < crossing < panels[i, 1] - 1e-6 * width:
+                        cut[i] = crossing
+                last = value
+                if only_positive and value < 0:
+                    continue
+                value *= 2 * width * s[k, i] * s[k, i] * s[k, i]
+                for j in range(POINTS + 3):
+                    fitted[j] += by_point[k][j] * value
+            error[i] = fabs(fitted[0]) + fabs(fitted[1])
+            for j in range(2, POINTS + 3):
+                panels[i, j + 1] = fitted[j]
 
 
 def fill_starts(const Py_ssize_t[::1] row, const double[:, ::1] panels, double[::1] start):
-    """Set start[panel] to its row's integral up to and including the jump at its left end.
-
-    A panel is: left end, right end, jump, integral, then the coefficients of its polynomial.
-    """
+    """Set start[panel] to its row's integral up to and including the jump at its left end."""
     cdef Py_ssize_t i
     if not row.shape[0] == panels.shape[0] == start.shape[0] or panels.shape[1] < 5:
         raise ValueError("The arrays differ in length.")
@@ -39,33 +73,36 @@ def fill_starts(const Py_ssize_t[::1] row, const double[:, ::1] panels, double[:
 
 def fill_values(
     const Py_ssize_t[::1] first,
+    const Py_ssize_t[::1] last,
     const double[:, ::1] panels,
     const double[::1] start,
     const Py_ssize_t[:, :] row,
-    const double[:, :] t,
+    const double[:, :] root,
     double[:, ::1] value,
 ):
-    """Set value to each row's integral up to t. Between its panels the integrand is zero.
+    """Set value to each row's integral up to root**4. Between its panels the integrand is zero.
 
-    Row r owns panels first[r] to first[r + 1] - 1, in order. Their ends are fourth roots of time.
+    Row r owns panels first[r] to last[r] - 1, in order. Their ends are fourth roots of time.
     """
-    cdef Py_ssize_t i, j, k, low, high, middle, r, p = 0, last = panels.shape[1] - 1
-    cdef double s, x, total
+    cdef Py_ssize_t i, j, k, low, high, middle, r, p = 0
+    cdef double s, x, even, odd
     cdef bint outside = False
     if not (
-        row.shape[0] == t.shape[0] == value.shape[0]
-        and row.shape[1] == t.shape[1] == value.shape[1]
-        and first[first.shape[0] - 1] == panels.shape[0] == start.shape[0]
+        row.shape[0] == root.shape[0] == value.shape[0]
+        and row.shape[1] == root.shape[1] == value.shape[1]
+        and first.shape[0] == last.shape[0]
+        and panels.shape[0] == start.shape[0]
+        and panels.shape[1] == POINTS + 4
     ):
         raise ValueError("The arrays differ in shape.")
     with nogil:
-        for i in range(t.shape[0]):
-            for j in range(t.shape[1]):
-                r, s = row[i, j], sqrt(sqrt(t[i, j]))
-                if not 0 <= r < first.shape[0] - 1:
+        for i in range(root.shape[0]):
+            for j in range(root.shape[1]):
+                r, s = row[i, j], root[i, j]
+                if not (0 <= r < first.shape[0] and 0 <= first[r] <= last[r] <= start.shape[0]):
                     outside = True
                     break
-                low, high = first[r], first[r + 1]
+                low, high = first[r], last[r]
                 if low == high or not s >= panels[low, 0]:
                     value[i, j] = 0.0
                     continue
@@ -82,9 +119,10 @@ def fill_values(
                     value[i, j] = start[p] + panels[p, 3]
                     continue
                 s = 2 * (s - panels[p, 0]) / (panels[p, 1] - panels[p, 0])
-                x, total = s - 1, 0.0
-                for k in range(last, 3, -1):
-                    total = total * x + panels[p, k]
-                value[i, j] = start[p] + s * total
+                x, even, odd = s - 1, 0.0, 0.0
+                for k in range(POINTS + 2, 3, -2):  # Two short chains run side by side.
+                    even = even * (x * x) + panels[p, k]
+                    odd = odd * (x * x) + panels[p, k + 1]
+                value[i, j] = start[p] + s * (even + x * odd)
     if outside:
         raise ValueError("A row is outside the table.")

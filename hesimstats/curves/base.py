@@ -101,6 +101,11 @@ class Curve(Node, CurveLike):
             or any(curve._reads_model_time for curve in self._curves)
         )
 
+    @property
+    def _entry_free(self) -> bool:
+        """Whether H(u | entry) is the same for every time of entry."""
+        return not self._reads_model_time
+
     @cached_property
     def _lacks_clock(self) -> bool:
         """Whether the clock would matter after time 0, and has not been stated."""

@@ -98,7 +98,9 @@ class _Steps(Hazard):
         step = search_rows(self.estimates.cumhaz, self.row, cumhaz * (1 - 1e-12))
         return self.estimates.padded[step]
 
-    def next_break(self, t: Values) -> Values:
+    def next_break(self, t: Values, drops: bool = True) -> Values:
+        if not drops:
+            return np.inf
         return self.estimates.padded[np.searchsorted(self.estimates.times, t, side="right") + 1]
 
     @property

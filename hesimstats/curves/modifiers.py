@@ -36,6 +36,7 @@ class Modified(Curve):
 
     @property
     def clock(self) -> str | None:  # type: ignore[override]
+        """The clock of the curve that is changed."""
         return self.curve.clock
 
     @property

@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 # Times beyond this count as never, and times below its inverse as at once.
 LONGEST = 1e150
 _EDGE = np.log(LONGEST)
-_TOLERANCE = 1e-13
+# Relative tolerances: on the value, and on the time where the function jumps past its target.
+_NEAR, _NARROW = 1e-12, 1e-10
 
 
 @np.errstate(all="ignore")
@@ -35,7 +36,10 @@ def first_time_at(
         gap = np.log(np.maximum(function(np.exp(x), rows), 0.0) / target[rows])
         short = gap < 0
         low, high = np.where(short, x, low), np.where(short, high, x)
-        step = -gap if reach == 1 else gap * (last_x - x) / (gap - last_gap)
+        if reach == 1:  # A guess at which all have died is most likely the very time they do.
+            step = np.where(gap == np.inf, -0.5 * _NARROW, -gap)
+        else:
+            step = gap * (last_x - x) / (gap - last_gap)
         step = np.clip(step, -reach, reach)
         following = x + step
         is_open = np.isinf(high - low)
@@ -44,11 +48,11 @@ def first_time_at(
         fallback = np.where(is_open, x + np.where(short, reach, -reach), 0.5 * (low + high))
         following = np.clip(np.where(sound, following, fallback), -_EDGE, _EDGE)
 
-        met = np.abs(gap) < _TOLERANCE
+        met = np.abs(gap) < _NEAR
         undefined = np.isnan(gap)
-        done = met | undefined | (high - low < _TOLERANCE * np.maximum(1.0, np.abs(x)))
+        done = met | undefined | (high - low < _NARROW)
         done |= (low >= _EDGE) | (high <= -_EDGE)
-        earlier_step, last_step = last_step, np.abs(following - x)
+        earlier_step, last_step = last_step, np.where(sound & (gap < np.inf), np.abs(step), np.inf)
         if done.any():
             found = np.where(met, x, high)[done]
             found[found <= -_EDGE] = -np.inf

@@ -30,7 +30,7 @@ class CurveLike:
         return choose_curve(index, options, labels)
 
     def on_clock(self, clock: str) -> "Curve":
-        """Return the curve timed from entering the state (``"reset"``) or from time 0 (``"forward"``).
+        """Return the curve timed from entering the state, ``"reset"``, or time 0, ``"forward"``.
 
         A background keeps the clock it has stated, and a life table is always on the model's.
 

@@ -11,7 +11,6 @@ from hesimstats.curves.base import Curve
 from hesimstats.curves.hazards.base import Hazard
 from hesimstats.curves.hazards.combined import Segments
 from hesimstats.curves.hazards.integrated import Ramp
-from hesimstats.curves.hazards.simple import shifted
 from hesimstats.curves.modifiers import Modified
 from hesimstats.curves.setting import A_TIME, Setting, constant_input
 from hesimstats.errors import InputError, quoted
@@ -52,13 +51,8 @@ class Wane(Modified):
         gradual = ends > begins
         if not np.any(gradual):
             return Segments([own, other], [ends])
-        slope = np.where(gradual, 1 / (end - start), 0.0)
-        weight, width = (
-            np.where(gradual, x, 0.0) for x in (slope * (begins - start), ends - begins)
-        )
-        at = np.where(gradual, begins, 0.0)
-        ramp = Ramp(shifted(own, at), shifted(other, at), weight, slope, width)
-        return Segments([own, shifted(ramp, -at), other], [begins, ends])
+        span = (np.where(gradual, x, 0.0) for x in (begins, ends, 1 / (end - start)))
+        return Segments([own, Ramp(own, other, *span), other], [begins, ends])
 
     def _comparator(self, setting: Setting) -> Hazard:
         if isinstance(self.to, Curve):

@@ -11,8 +11,8 @@ from hesimstats.quantities.scope import Scope
 END = 12.0
 TIMES = np.array([0.05, 0.7, 2.0, 3.3, 5.0, 8.25, END])
 # Fine enough for a kink anywhere; every jump below falls on an edge.
-EDGES = np.concatenate([[0], np.geomspace(1e-20, 0.01, 100)[:-1], np.arange(4, 4801) / 400])
-NODES, WEIGHTS = special.roots_sh_legendre(5)
+EDGES = np.concatenate([[0], np.geomspace(1e-16, 0.01, 120)[:-1], np.arange(4, 4801) / 400])
+NODES, WEIGHTS = special.roots_sh_legendre(3)
 
 
 def running(function):

@@ -1,5 +1,7 @@
 """Families whose cumulative hazard and its inverse are short formulas."""
 
+# ruff: noqa: D102 (the methods are described on the base class)
+
 import numpy as np
 from scipy import special
 

@@ -70,7 +70,7 @@ class FracPoly(Family):
 
     def _integrable(self, gamma: Mapping[str, Values]) -> Values:
         """Return where the hazard has a finite integral from time 0."""
-        finite = True
+        finite: Values = True
         for name, power, logs in self._terms:
             if power <= 0:
                 growth = gamma[name] * (-1) ** logs

@@ -4,6 +4,8 @@ Each is a standard variable w, with log t = mu + sigma * w. The kernel gives the
 gamma's w in logs, smoothly through Q = 0.
 """
 
+# ruff: noqa: D102 (the methods are described on the base class)
+
 import numpy as np
 from scipy import special
 
@@ -23,13 +25,15 @@ def _log_gamma(w: Values, q: Values) -> tuple[np.ndarray, np.ndarray]:
     """Return the log hazard and cumulative hazard of the generalised gamma's w."""
     shape = np.broadcast_shapes(np.shape(w), np.shape(q))
     log_hazard, cumhaz = np.empty(shape), np.empty(shape)
-    loggamma.fill_hazards(*_flat(w, q), log_hazard.reshape(-1), cumhaz.reshape(-1))
+    w, q = _flat(w, q)
+    loggamma.fill_hazards(w, q, log_hazard.reshape(-1), cumhaz.reshape(-1))
     return log_hazard, cumhaz
 
 
 def _log_gamma_inverse(cumhaz: Values, q: Values) -> np.ndarray:
     w = np.empty(np.broadcast_shapes(np.shape(cumhaz), np.shape(q)))
-    loggamma.fill_inverse(*_flat(cumhaz, q), w.reshape(-1))
+    cumhaz, q = _flat(cumhaz, q)
+    loggamma.fill_inverse(cumhaz, q, w.reshape(-1))
     return w
 
 
@@ -148,7 +152,7 @@ def _log_f(w: Values, q: Values, p: Values) -> tuple[np.ndarray, np.ndarray]:
 def _stirling(a: Values) -> np.ndarray:
     """Return what Stirling's formula leaves of log gamma(a)."""
     error = np.empty(np.shape(a))
-    loggamma.fill_stirling_error(*_flat(a), error.reshape(-1))
+    loggamma.fill_stirling_error(_flat(a)[0], error.reshape(-1))
     return error
 
 

@@ -73,7 +73,7 @@ class Piecewise(Family):
     @quietly
     def log_hazard(self, t: Values, hr: Values = 1.0, **rates: Values) -> Values:
         """Return the log of the hazard at ``t``; at a break, that of the new rate."""
-        log_rate = np.nan
+        log_rate: Values = np.nan
         for name, start, _ in self._pieces():
             log_rate = np.where(t >= start, np.log(rates[name]), log_rate)
         return log_rate + np.log(hr)
@@ -81,7 +81,8 @@ class Piecewise(Family):
     @quietly
     def inverse_cumhaz(self, cumhaz: Values, hr: Values = 1.0, **rates: Values) -> Values:
         """Return the first time at which the cumulative hazard is ``cumhaz``."""
-        left, t = over(cumhaz, hr), 0.0
+        left = over(cumhaz, hr)
+        t: Values = 0.0
         for name, start, width in self._pieces():
             t = np.where(left > 0, start + left / rates[name], t)
             left = left - rates[name] * width

@@ -1,7 +1,7 @@
 """Royston-Parmar splines: a transform of survival that is a natural cubic spline in log time."""
 
 import copy
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from numbers import Integral
 from typing import Any
 
@@ -20,7 +20,7 @@ from hesimstats.curves.family import Family, Values, spread_list, typical_time
 from hesimstats.errors import InputError, check_choice
 
 # For each scale, H as a function of the spline, and the log of that function's slope.
-_SCALES = {
+_SCALES: dict[str, tuple[Callable[[Values], Values], Callable[[Values], Values]]] = {
     "hazard": (np.exp, np.positive),
     "odds": (softplus, lambda eta: -softplus(-eta)),
     "normal": (lambda eta: 0.0 - special.log_ndtr(-eta), normal_log_hazard),
@@ -48,6 +48,8 @@ class Spline(Family):
 
     name = "spline"
     location = "gamma0"
+    k: int
+    _is_levelled = False
 
     def __init__(
         self, k: int | None = None, knots: Iterable[float] | None = None, scale: str = "hazard"
@@ -71,7 +73,6 @@ class Spline(Family):
         self.k = int(k)
         self.parameters = {f"gamma{j}": "identity" for j in range(self.k + 2)}
         self._breaks = tuple(np.exp(np.minimum(self.knots, 700.0)))
-        self._is_levelled = False
 
     def __repr__(self) -> str:
         return f"Spline(k={self.k}, scale={self.scale!r})"

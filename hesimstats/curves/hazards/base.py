@@ -1,13 +1,15 @@
 """What every bound hazard can do, and the helpers for working on part of one."""
 
 from collections.abc import Callable, Iterator
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, Self
 
 import numpy as np
 
 from hesimstats.curves.family import Values
 from hesimstats.curves.roots import first_time_at
+
+_BATCH = 25_000  # Roots sought together. More would only fill memory with their integrals.
 
 
 class Hazard:
@@ -17,6 +19,9 @@ class Hazard:
     for each case, and they broadcast with each other and with ``t``. Data common to all cases
     sits in objects of other types. The caller silences NumPy's warnings.
     """
+
+    __slots__ = ("__dict__", "_shape")  # The shape is outside the attributes that are copied.
+    _shape: tuple[int, ...]
 
     def cumhaz(self, t: Values) -> Values:
         """Return H(t), which may be infinite."""
@@ -28,29 +33,28 @@ class Hazard:
 
     def inverse(self, cumhaz: Values) -> Values:
         """Return the first time at which H reaches ``cumhaz``; infinity if it never does."""
-        shape = np.broadcast_shapes(self.shape, np.shape(cumhaz))
-        flat = self.mapped(lambda array: _flattened(array, shape))
-        target = np.broadcast_to(cumhaz, shape).astype(float).ravel()
-
-        def at(t: np.ndarray, rows: np.ndarray) -> np.ndarray:
-            return (flat if rows.size == target.size else flat.take(rows)).cumhaz(t)
-
-        guess = np.broadcast_to(flat.guess(target), target.shape)
-        guess = np.where((guess > 0) & (guess < np.inf), guess, 1.0)
-        return first_time_at(at, target, guess).reshape(shape)
+        return search(self, cumhaz, self.guess(cumhaz))
 
     def guess(self, cumhaz: Values) -> Values:
         """Return where the search for the inverse should start."""
         return 1.0
 
-    def next_break(self, t: Values) -> Values:
-        """Return the first time after ``t`` at which H or its slope is not smooth."""
-        return reduce(np.minimum, (part.next_break(t) for part in self.parts()), np.inf)
+    def next_break(self, t: Values, drops: bool = True) -> Values:
+        """Return the first time after ``t`` at which H or its slope is not smooth.
+
+        Without ``drops``, it may leave out those where survival drops but the slope is unchanged.
+        """
+        return reduce(np.minimum, (part.next_break(t, drops) for part in self.parts()), np.inf)
 
     def check(self, t: Values) -> None:
         """Refuse to go on if H is not known all the way to ``t``."""
         for part in self.parts():
             part.check(t)
+
+    def forget(self) -> None:
+        """Free any large store of integrals; what is needed again is worked out again."""
+        for part in self.parts():
+            part.forget()
 
     @property
     def is_limited(self) -> bool:
@@ -62,30 +66,30 @@ class Hazard:
         """Whether H may jump to a finite value."""
         return any(part.has_jumps for part in self.parts())
 
+    def _members(self) -> Iterator[Any]:
+        for value in vars(self).values():
+            kind = type(value)
+            yield from value.values() if kind is dict else value if kind is tuple else (value,)
+
     def parts(self) -> Iterator["Hazard"]:
         """Yield the hazards that this one is made from."""
-        for value in vars(self).values():
-            for item in value if isinstance(value, tuple) else (value,):
-                if isinstance(item, Hazard):
-                    yield item
+        return (item for item in self._members() if isinstance(item, Hazard))
 
     def arrays(self) -> list[np.ndarray]:
         """Return each array that varies between the cases, once."""
-        found: dict[int, Any] = {}
-        waiting: list[Any] = [self]
-        while waiting:
-            item = waiting.pop()
-            if isinstance(item, tuple | dict):
-                waiting.extend(item.values() if isinstance(item, dict) else item)
-            elif isinstance(item, Hazard | np.ndarray) and id(item) not in found:
-                found[id(item)] = item
-                waiting.extend(vars(item).values() if isinstance(item, Hazard) else ())
-        return [item for item in found.values() if isinstance(item, np.ndarray)]
+        found: list[np.ndarray] = []
+        self.mapped(found.append)
+        return found
 
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape of the cases."""
-        return np.broadcast_shapes(*{array.shape for array in self.arrays()})
+        if not hasattr(self, "_shape"):
+            shapes = {
+                item.shape for item in self._members() if isinstance(item, Hazard | np.ndarray)
+            }
+            self._shape = np.broadcast_shapes(*shapes)
+        return self._shape
 
     def mapped(self, change: Callable[[np.ndarray], Any]) -> Self:
         """Return a copy with a function applied to each of its arrays."""
@@ -96,20 +100,38 @@ class Hazard:
         return self.mapped(lambda array: _columns(array, cases))
 
 
+def search(hazard: Hazard, cumhaz: Values, guess: Values) -> np.ndarray:
+    """Return the inverse of a cumulative hazard, found as a root."""
+    shape = np.broadcast_shapes(hazard.shape, np.shape(cumhaz))
+    flat = hazard.mapped(lambda array: _flattened(array, shape))
+    target, guess = (np.broadcast_to(x, shape).astype(float).ravel() for x in (cumhaz, guess))
+
+    guess[~((guess > 0) & (guess < np.inf))] = 1.0
+    for begin in range(0, target.size, _BATCH):
+        batch = slice(begin, begin + _BATCH)
+        target[batch] = first_time_at(partial(_at, flat.take(batch)), target[batch], guess[batch])
+        flat.forget()
+    return target.reshape(shape)
+
+
+def _at(hazard: Hazard, t: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    return hazard.take(rows).cumhaz(t)
+
+
 def _mapped(item: Any, change: Callable[[np.ndarray], Any], done: dict[int, Any]) -> Any:
-    if isinstance(item, tuple):
-        return tuple(_mapped(part, change, done) for part in item)
-    if isinstance(item, dict):
+    kind = type(item)
+    if kind is tuple:
+        return tuple([_mapped(part, change, done) for part in item])
+    if kind is dict:
         return {key: _mapped(part, change, done) for key, part in item.items()}
-    if not isinstance(item, Hazard | np.ndarray):
-        return item
-    if id(item) not in done:
-        if isinstance(item, Hazard):
-            done[id(item)] = twin = object.__new__(type(item))
-            vars(twin).update(_mapped(vars(item), change, done))
-        else:
-            done[id(item)] = change(item)
-    return done[id(item)]
+    if id(item) in done:
+        return done[id(item)]
+    if kind is np.ndarray:
+        done[id(item)] = change(item)
+    elif isinstance(item, Hazard):
+        done[id(item)] = twin = object.__new__(kind)
+        twin.__dict__ = _mapped(vars(item), change, done)
+    return done.get(id(item), item)
 
 
 def _flattened(array: np.ndarray, shape: tuple[int, ...]) -> Values:

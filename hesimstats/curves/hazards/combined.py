@@ -1,5 +1,7 @@
 """Hazards put together from several others, exactly."""
 
+# ruff: noqa: D102 (the methods are described on the base class)
+
 from collections.abc import Callable, Iterator, Sequence
 from functools import reduce
 from typing import Any
@@ -61,9 +63,9 @@ class Segments(Hazard):
             fill(out, inside, within, piece, cumhaz, start, end, self.totals[k], self.own[k])
         return out
 
-    def next_break(self, t: Values) -> Values:
+    def next_break(self, t: Values, drops: bool = True) -> Values:
         def within(piece: Hazard, t: Values, end: Values) -> Values:
-            return np.minimum(piece.next_break(t), end)
+            return np.minimum(piece.next_break(t, drops), end)
 
         out = _blank(self, t, np.inf)
         for piece, start, end in self._each():
@@ -101,8 +103,8 @@ class Selected(Hazard):
     def inverse(self, cumhaz: Values) -> Values:
         return self._gathered(lambda option, y: option.inverse(y), cumhaz)
 
-    def next_break(self, t: Values) -> Values:
-        return self._gathered(lambda option, t: option.next_break(t), t)
+    def next_break(self, t: Values, drops: bool = True) -> Values:
+        return self._gathered(lambda option, t: option.next_break(t, drops), t)
 
     def check(self, t: Values) -> None:
         for position, option in zip(self.positions, self.options, strict=True):
@@ -149,6 +151,9 @@ class Mixed(Hazard):
         left = [w * np.exp(r) for w, r in zip(self.weights, self._relative(t)[1], strict=True)]
         flow = sum(times(n, group.hazard(t)) for n, group in zip(left, self.groups, strict=True))
         return flow / sum(left)
+
+    def next_break(self, t: Values, drops: bool = True) -> Values:
+        return super().next_break(t)  # A drop in survival inside changes the slope here.
 
     def guess(self, cumhaz: Values) -> Values:
         return self.groups[0].inverse(cumhaz)

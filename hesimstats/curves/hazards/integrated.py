@@ -1,13 +1,16 @@
 """Hazards that have no closed form. Each integrates only the part that it must."""
 
+# ruff: noqa: D102 (the methods are described on the base class)
+
 from collections.abc import Callable
 
 import numpy as np
 
 from hesimstats.curves.families.closed_form import times
 from hesimstats.curves.family import Values
-from hesimstats.curves.hazards.base import Hazard
-from hesimstats.curves.hazards.integral import Integrated, jump_in
+from hesimstats.curves.hazards.base import Hazard, gain, search
+from hesimstats.curves.hazards.integral import FEW_EDGES, FINE_EDGES, Integrated, jump_in
+from hesimstats.curves.hazards.simple import Shifted
 from hesimstats.curves.roots import LONGEST
 
 # A cumulative hazard that nobody survives, yet small enough to subtract without losing digits.
@@ -21,12 +24,17 @@ def _ended(cumhaz: Values, is_over: Values) -> Values:
 class Floored(Integrated):
     """The greater of two hazards: the first, plus its shortfall from the second."""
 
+    only_positive = True
+
     def __init__(self, own: Hazard, background: Hazard) -> None:
         self.own, self.background = own, background
         self.tabulate(jumps=background.has_jumps)
 
     def integrand(self, t: Values) -> Values:
-        return np.fmax(self.background.hazard(t) - self.own.hazard(t), 0.0)
+        return self.background.hazard(t) - self.own.hazard(t)
+
+    def next_edge(self, t: Values) -> Values:
+        return np.minimum(self.own.next_break(t, drops=False), self.background.next_break(t))
 
     def jump(self, t: Values) -> Values:
         return np.maximum(jump_in(self.background, t) - jump_in(self.own, t), 0.0)
@@ -44,40 +52,53 @@ class Floored(Integrated):
 
 
 class Ramp(Integrated):
-    """The hazard (1 - w) h_own + w h_other, where w = weight + slope * t reaches 1 at ``width``.
+    """The hazard (1 - w) h_own + w h_other from ``start`` to ``end``, and 0 elsewhere.
 
-    It is integrated by parts, which also covers a curve that drops in steps.
+    w rises by ``slope`` a year to reach 1 at ``end``. It is integrated by parts, which also covers
+    a curve that drops in steps.
     """
 
     def __init__(
-        self, own: Hazard, other: Hazard, weight: Values, slope: Values, width: Values
+        self, own: Hazard, other: Hazard, start: Values, end: Values, slope: Values
     ) -> None:
         self.own, self.other = own, other
-        self.weight, self.slope, self.width = weight, slope, width
-        self.tabulate()
+        self.start, self.end, self.slope = start, end, slope
+        self.before = (own.cumhaz(start), other.cumhaz(start))
+        self.tabulate(edges=FEW_EDGES, start=start)
+        self.total = self.cumhaz(end)
 
     def _both(self, t: Values) -> list[Values]:
-        return [np.minimum(part.cumhaz(t), _CERTAIN) for part in (self.own, self.other)]
+        return [
+            np.minimum(gain(part.cumhaz(t), before), _CERTAIN)
+            for part, before in zip((self.own, self.other), self.before, strict=True)
+        ]
+
+    def _weight(self, t: Values) -> Values:
+        return np.clip(1 - self.slope * (self.end - t), 0.0, 1.0)
 
     def integrand(self, t: Values) -> Values:
         own, other = self._both(t)
         return self.slope * (other - own)
 
     def cumhaz(self, t: Values) -> Values:
-        t = np.minimum(t, self.width)
+        t = np.clip(t, self.start, self.end)
         own, other = self._both(t)
-        cumhaz = own + ((self.weight + self.slope * t) * (other - own) - self.integral(t))
-        return _ended(np.maximum(cumhaz, 0.0), np.maximum(own, other) >= _CERTAIN)
+        cumhaz = own + (self._weight(t) * (other - own) - self.integral(t))
+        cumhaz = _ended(np.maximum(cumhaz, 0.0), np.maximum(own, other) >= _CERTAIN)
+        return np.where(t > self.start, cumhaz, 0.0)
 
     def hazard(self, t: Values) -> Values:
-        w = np.minimum(self.weight + self.slope * t, 1.0)
+        w = self._weight(t)
         return times(1 - w, self.own.hazard(t)) + times(w, self.other.hazard(t))
 
-    def guess(self, cumhaz: Values) -> Values:
-        return self.width * np.minimum(cumhaz / self.cumhaz(self.width), 1.0)
+    def inverse(self, cumhaz: Values) -> Values:
+        # From the start of the ramp, H is nearly proportional to time, which the search likes.
+        share = np.minimum(cumhaz / self.total, 1.0)
+        since = search(Shifted(self, self.start), cumhaz, (self.end - self.start) * share)
+        return self.start + since
 
-    def next_break(self, t: Values) -> Values:
-        return np.minimum(super().next_break(t), np.where(self.width > t, self.width, np.inf))
+    def next_break(self, t: Values, drops: bool = True) -> Values:
+        return np.minimum(super().next_break(t, drops), np.where(self.end > t, self.end, np.inf))
 
 
 class Modulated(Integrated):
@@ -117,8 +138,8 @@ class Modulated(Integrated):
     def guess(self, cumhaz: Values) -> Values:
         return np.minimum(self.inner.inverse(cumhaz), 50.0)
 
-    def next_break(self, t: Values) -> Values:
-        following = self.inner.next_break(t)
+    def next_break(self, t: Values, drops: bool = True) -> Values:
+        following = self.inner.next_break(t, drops)
         for cut in self.cuts:
             following = np.where((cut > t) & (cut < following), cut, following)
         return following
@@ -139,7 +160,7 @@ class Area(Integrated):
 
     def __init__(self, inner: Hazard) -> None:
         self.inner = inner
-        self.tabulate(relative=True)
+        self.tabulate(edges=FINE_EDGES)
 
     def integrand(self, t: Values) -> Values:
         return np.exp(-self.inner.cumhaz(t))

@@ -1,5 +1,7 @@
 """Hazards given by a formula, and the changes to one hazard that need no integration."""
 
+# ruff: noqa: D102 (the methods are described on the base class)
+
 from collections.abc import Mapping
 
 import numpy as np
@@ -32,7 +34,7 @@ class Formula(Hazard):
     def inverse(self, cumhaz: Values) -> Values:
         return self.family.inverse_cumhaz(cumhaz, **self.values) * self.unit
 
-    def next_break(self, t: Values) -> Values:
+    def next_break(self, t: Values, drops: bool = True) -> Values:
         if not self.family._breaks:
             return np.inf
         breaks = np.array([*self.family._breaks, np.inf]) * self.unit
@@ -71,7 +73,7 @@ class Wait(Hazard):
     def inverse(self, cumhaz: Values) -> Values:
         return np.where(cumhaz > 0, self.time, 0.0)
 
-    def next_break(self, t: Values) -> Values:
+    def next_break(self, t: Values, drops: bool = True) -> Values:
         return np.where(self.time > t, self.time, np.inf)
 
     @property
@@ -120,9 +122,9 @@ class Shifted(Hazard):
         t = np.maximum(self.inner.inverse(cumhaz + self.before) - self.shift, 0.0)
         return np.where(np.isinf(self.before) | (cumhaz == 0), 0.0, t)
 
-    def next_break(self, t: Values) -> Values:
+    def next_break(self, t: Values, drops: bool = True) -> Values:
         own = t + self.shift
-        following = self.inner.next_break(just_after(np.maximum(own, 0.0)))
+        following = self.inner.next_break(just_after(np.maximum(own, 0.0)), drops)
         return np.where(own < 0, 0.0, following) - self.shift
 
     def check(self, t: Values) -> None:
@@ -149,9 +151,9 @@ class Warped(Hazard):
     def inverse(self, cumhaz: Values) -> Values:
         return self.pace.inverse(self.inner.inverse(cumhaz))
 
-    def next_break(self, t: Values) -> Values:
-        own = self.inner.next_break(just_after(self.pace.cumhaz(t)))
-        return np.minimum(self.pace.next_break(t), self.pace.inverse(own))
+    def next_break(self, t: Values, drops: bool = True) -> Values:
+        own = self.inner.next_break(just_after(self.pace.cumhaz(t)), drops)
+        return np.minimum(self.pace.next_break(t, drops), self.pace.inverse(own))
 
     def check(self, t: Values) -> None:
         self.pace.check(t)
@@ -169,6 +171,9 @@ class NonMixtureCure(Hazard):
 
     def hazard(self, t: Values) -> Values:
         return times(self.total * np.exp(-self.inner.cumhaz(t)), self.inner.hazard(t))
+
+    def next_break(self, t: Values, drops: bool = True) -> Values:
+        return super().next_break(t)  # A drop in survival inside changes the slope here.
 
     def inverse(self, cumhaz: Values) -> Values:
         share = over(cumhaz, self.total)
