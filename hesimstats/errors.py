@@ -3,7 +3,7 @@
 import difflib
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from pathlib import Path
 from types import FrameType
 
@@ -109,5 +109,5 @@ def suggest(name: object, known: Iterable[object]) -> str:
 def check_choice(what: str, value: object, choices: Iterable[object]) -> None:
     """Refuse a value that is not one of the choices."""
     known = list(choices)
-    if not any(value is choice or (type(value).__hash__ and value == choice) for choice in known):
+    if not isinstance(value, Hashable) or value not in set(known):
         raise InputError(f"Unknown {what} {quoted(value)}. {suggest(value, known)}")

@@ -143,7 +143,7 @@ class ChosenQuantity(Choice, Quantity):
         used = np.flatnonzero(np.bincount(index.ravel(), minlength=len(self.options)))
         if len(used) == 0:
             return np.zeros(index.shape)
-        values = [self._option(scope, index, k) for k in used]
+        values = [self._option(scope, index, k) for k in used.tolist()]
         stacked = np.stack(np.broadcast_arrays(*values))
         position = np.searchsorted(used, index)
         if stacked.ndim == 1:

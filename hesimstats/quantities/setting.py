@@ -11,7 +11,7 @@ from hesimstats.quantities.functions import bounded
 from hesimstats.quantities.lookups import entries
 from hesimstats.quantities.node import Node, rewrite
 from hesimstats.quantities.parameters import Fixed, Parameter, Uncertain
-from hesimstats.quantities.quantity import Constant, Quantity, Sum, as_quantity
+from hesimstats.quantities.quantity import Constant, Quantity, Sum, as_quantity, operate
 from hesimstats.quantities.scope import Scope
 
 T = TypeVar("T")
@@ -28,7 +28,7 @@ class Share(Quantity):
             taken = bounded(
                 Sum(tuple(settings.values())), f"The sum set in {block!r}", high=1 + 1e-9
             )
-            total = np.maximum(Sum(tuple(free)), np.finfo(float).tiny)
+            total = operate(np.maximum, Sum(tuple(free)), np.finfo(float).tiny)
             self.value = Member(block, position) / total * np.maximum(1 - taken, 0)
 
     def _evaluate(self, scope: Scope) -> np.ndarray:

@@ -1,0 +1,254 @@
+"""The Markov renewal equations on a grid of equal cells.
+
+Whoever moves within a cell is shared between its two ends so as to keep their mean time of moving.
+Every stay then starts on a node, and what follows it is one *line*: for each lag, in cells, these
+channels hold the share still there at the cell's end (STAYING), the mean share there over the cell
+(PRESENT) and, for each exit, the share that takes it and the part of that put on the cell's end.
+"""
+
+from libc.math cimport ceil, expm1, fabs
+from libc.stdlib cimport calloc, free
+
+cpdef enum:
+    STAYING = 0
+    PRESENT = 1
+    EXITS = 2
+
+# A wait this close to a node, in cells, ends on it.
+cdef double ON_NODE = 1e-7
+# A share this small is followed no further, which saves most of the work in a long tail.
+cdef double NOBODY = 1e-18
+
+
+def fill_lines(
+    const double[:, :, :, :] cumhaz,
+    const double[:, :, :] u,
+    const Py_ssize_t[::1] cell_of,
+    const double[:, :] wait,
+    const Py_ssize_t[:, :] wait_exit,
+    double[:, :, :, ::1] lines,
+    double[:, :, ::1] on_node,
+):
+    """Fill zeroed lines[row, line, channel, lag] from cumhaz[exit, row, line, point] at times u.
+
+    Times are in cells. The stretch after each point lies in cell_of[point], and hazards are taken
+    as constant over it. Whoever is left at wait[row, line] takes wait_exit; if that falls on a
+    node, on_node[row, line] gets its lag, its exit and its share.
+    """
+    cdef Py_ssize_t exits = cumhaz.shape[0], rows = cumhaz.shape[1], count = cumhaz.shape[2]
+    cdef Py_ssize_t points = cumhaz.shape[3], lags = lines.shape[3]
+    cdef Py_ssize_t row, line, i, d, cell
+    cdef double left, total, rise, gone, middle, position, share
+    if not (
+        u.shape[0] == wait.shape[0] == wait_exit.shape[0] == lines.shape[0] == rows
+        and u.shape[1] == wait.shape[1] == wait_exit.shape[1] == lines.shape[1] == count
+        and (on_node.shape[0], on_node.shape[1], on_node.shape[2]) == (rows, count, 3)
+        and u.shape[2] == points == cell_of.shape[0] + 1
+        and lines.shape[2] >= EXITS + 2 * exits
+        and 0 <= min(cell_of) <= max(cell_of) < lags
+    ):
+        raise ValueError("the shapes of the hazards and the lines do not agree")
+    with nogil:
+        for row in range(rows):
+            for line in range(count):
+                left = 1.0
+                for i in range(points - 1):
+                    cell = cell_of[i]
+                    if left < NOBODY:
+                        lines[row, line, STAYING, cell] = 0.0
+                        break
+                    total = 0.0
+                    for d in range(exits):
+                        rise = cumhaz[d, row, line, i + 1] - cumhaz[d, row, line, i]
+                        total += rise if rise > 0 else 0.0
+                    gone = -expm1(-total)
+                    lines[row, line, PRESENT, cell] += (
+                        left * (u[row, line, i + 1] - u[row, line, i])
+                        * (gone / total if total > 0 else 1.0)
+                    )
+                    if total > 0:
+                        # The mean of an exponential time cut at 1; the series avoids cancellation.
+                        middle = 0.5 - total / 12 if total < 1e-3 else 1 / total + 1 - 1 / gone
+                        position = (
+                            u[row, line, i] - cell
+                            + middle * (u[row, line, i + 1] - u[row, line, i])
+                        )
+                        for d in range(exits):
+                            rise = cumhaz[d, row, line, i + 1] - cumhaz[d, row, line, i]
+                            if rise > 0:
+                                share = left * gone * rise / total
+                                lines[row, line, EXITS + 2 * d, cell] += share
+                                lines[row, line, EXITS + 2 * d + 1, cell] += share * position
+                        left *= 1 - gone
+                    lines[row, line, STAYING, cell] = left
+                d = wait_exit[row, line]
+                if wait[row, line] <= lags + ON_NODE and 0 <= d < exits:
+                    cell = max(<Py_ssize_t>ceil(wait[row, line] - ON_NODE) - 1, 0)
+                    position = min(wait[row, line] - cell, 1.0)
+                    if position >= 1 - ON_NODE:
+                        position = 1.0
+                        on_node[row, line, 0] = cell
+                        on_node[row, line, 1] = d
+                        on_node[row, line, 2] = left
+                    lines[row, line, EXITS + 2 * d, cell] += left
+                    lines[row, line, EXITS + 2 * d + 1, cell] += left * position
+                    for i in range(cell, lags):
+                        lines[row, line, STAYING, i] = 0.0
+
+
+cdef struct State:
+    const double* lines
+    const double* on_node
+    const Py_ssize_t* row_of
+    const Py_ssize_t* targets
+    double* sums
+    Py_ssize_t count, channels, lags, exits
+
+
+cdef inline const double* _line(const State* state, Py_ssize_t row, Py_ssize_t k) noexcept nogil:
+    cdef Py_ssize_t line = state.row_of[row] * state.count + (k if state.count > 1 else 0)
+    return state.lines + line * state.channels * state.lags
+
+
+cdef bint _solve(double* matrix, double* vector, Py_ssize_t n) noexcept nogil:
+    """Solve in place. Columns are diagonally dominant, so no pivoting is needed."""
+    cdef Py_ssize_t i, j, k
+    cdef double factor
+    for k in range(n):
+        if not fabs(matrix[k * n + k]) > 1e-12:
+            return False
+        for i in range(n):
+            if i != k and matrix[i * n + k] != 0:
+                factor = matrix[i * n + k] / matrix[k * n + k]
+                for j in range(k, n):
+                    matrix[i * n + j] -= factor * matrix[k * n + j]
+                vector[i] -= factor * vector[k]
+    for k in range(n):
+        vector[k] /= matrix[k * n + k]
+    return True
+
+
+cdef void _launch(
+    const State* state, Py_ssize_t row, Py_ssize_t k, Py_ssize_t cells, double mass, double late
+) noexcept nogil:
+    """Add the future of those who start a stay on node k, of whom `late` came just after it."""
+    cdef const double* line = _line(state, row, k)
+    cdef double* sums = state.sums + row * state.channels * cells + k
+    cdef Py_ssize_t c, lag, reach = min(state.lags, cells - k)
+    cdef Py_ssize_t low = 1, used = reach
+    while low < used:  # Bisect for the first lag by which everyone has left.
+        lag = (low + used) // 2
+        if line[STAYING * state.lags + lag - 1] > 0:
+            low = lag + 1
+        else:
+            used = lag
+    for c in range(state.channels):
+        for lag in range(used):
+            sums[c * cells + lag] += mass * line[c * state.lags + lag]
+    cdef const double* wait = state.on_node + 3 * (
+        state.row_of[row] * state.count + (k if state.count > 1 else 0)
+    )
+    lag, c = <Py_ssize_t>wait[0], EXITS + 2 * <Py_ssize_t>wait[1]
+    if wait[2] > 0 and lag < reach:
+        # A fixed wait that began just after a node also ends just after one.
+        late *= wait[2]
+        sums[STAYING * cells + lag] += late
+        sums[c * cells + lag] -= late
+        sums[(c + 1) * cells + lag] -= late
+        if k + lag + 1 < cells:
+            sums[c * cells + lag + 1] += late
+
+
+cdef bint _march_row(
+    const State* states, Py_ssize_t n, Py_ssize_t row, Py_ssize_t cells,
+    const double* start, double* occupancy, double* work,
+) noexcept nogil:
+    cdef double* early = work
+    cdef double* mass = work + n
+    cdef double* matrix = work + 2 * n
+    cdef const double* line
+    cdef const double* sums
+    cdef const State* state
+    cdef Py_ssize_t k, s, d, c
+    for k in range(cells + 1):
+        for s in range(n):
+            early[s] = start[s] if k == 0 else 0.0
+        for s in range(n if k else 0):
+            sums = states[s].sums + row * states[s].channels * cells
+            for d in range(states[s].exits):
+                early[states[s].targets[d]] += sums[(EXITS + 2 * d + 1) * cells + k - 1]
+        for s in range(n):
+            sums = states[s].sums + row * states[s].channels * cells
+            occupancy[s * (cells + 1) + k] = early[s] + (sums[STAYING * cells + k - 1] if k else 0)
+            if states[s].lags == 1:  # With no memory, whoever stays starts afresh.
+                early[s] = occupancy[s * (cells + 1) + k]
+            mass[s] = early[s]
+            for d in range(n):
+                matrix[s * n + d] = s == d
+        if k == cells:
+            break
+        for s in range(n):
+            state = &states[s]
+            sums, line = state.sums + row * state.channels * cells, _line(state, row, k)
+            for d in range(state.exits):
+                c = EXITS + 2 * d
+                mass[state.targets[d]] += sums[c * cells + k] - sums[(c + 1) * cells + k]
+                matrix[state.targets[d] * n + s] -= (
+                    line[c * state.lags] - line[(c + 1) * state.lags]
+                )
+        if not _solve(matrix, mass, n):
+            return False
+        for s in range(n):
+            if fabs(mass[s]) > NOBODY:
+                _launch(&states[s], row, k, cells, mass[s], mass[s] - early[s])
+    return True
+
+
+def march(list stays, const double[:, ::1] start, double[:, :, ::1] occupancy):
+    """Fill occupancy[row, state, node] from start[row, state], and each state's sums.
+
+    stays has (lines, on_node, row_of, targets, sums) for each state. Lines of a single lag mean
+    that the state has no memory. Zeroed sums[row, channel, cell] gets each channel added up over
+    all stays. Return False if patients circle between states in no time at all.
+    """
+    cdef Py_ssize_t n = len(stays), rows = start.shape[0], cells = occupancy.shape[2] - 1, s, row
+    cdef const double[:, :, :, ::1] lines
+    cdef const double[:, :, ::1] on_node
+    cdef const Py_ssize_t[::1] row_of, targets
+    cdef double[:, :, ::1] sums
+    cdef bint solved = True
+    if (start.shape[1], occupancy.shape[0], occupancy.shape[1]) != (n, rows, n) or cells < 2:
+        raise ValueError("the shapes of the start and the occupancy do not agree")
+    cdef State* states = <State*>calloc(n, sizeof(State))
+    cdef double* work = <double*>calloc(n * (n + 2), sizeof(double))
+    try:
+        if not states or not work:
+            raise MemoryError
+        for s in range(n):
+            lines, on_node, row_of, targets, sums = stays[s]
+            if not (
+                lines.shape[1] in (1, cells)
+                and lines.shape[3] in (1, cells)
+                and lines.shape[2] >= EXITS + 2 * targets.shape[0]
+                and (on_node.shape[0], on_node.shape[1]) == (lines.shape[0], lines.shape[1])
+                and (sums.shape[0], sums.shape[1], sums.shape[2]) == (rows, lines.shape[2], cells)
+                and row_of.shape[0] == rows
+                and 0 <= min(row_of) <= max(row_of) < lines.shape[0]
+                and all([0 <= target < n for target in targets])
+            ):
+                raise ValueError(f"the shapes of state {s} do not agree")
+            states[s] = State(
+                &lines[0, 0, 0, 0], &on_node[0, 0, 0], &row_of[0], NULL, &sums[0, 0, 0],
+                lines.shape[1], lines.shape[2], lines.shape[3], targets.shape[0],
+            )
+            if targets.shape[0]:
+                states[s].targets = &targets[0]
+        with nogil:
+            for row in range(rows):
+                solved = solved and _march_row(
+                    states, n, row, cells, &start[row, 0], &occupancy[row, 0, 0], work
+                )
+    finally:
+        free(states)
+        free(work)
+    return solved
