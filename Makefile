@@ -1,0 +1,62 @@
+# Each target sets up what it needs, in $(VENV), from Python 3.11+ and a C compiler.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+KERNELS := $(wildcard hesimstats/_kernels/*.pyx hesimstats/_kernels/*.pxd hesimstats/_kernels/*.h)
+ONE_THREAD := OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 MKL_NUM_THREADS=1
+
+.PHONY: demo test lint docs lessons bench coverage sanitize test-pandas3 test-install clean
+
+demo: $(VENV)/installed
+	$(BIN)/python examples/oncology_individual.py
+
+test: $(VENV)/with-test
+	$(ONE_THREAD) $(BIN)/pytest -n auto --dist loadfile -q
+
+lint: $(VENV)/with-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	PATH="$(abspath $(BIN)):$$PATH" cython-lint $(filter-out %.h,$(KERNELS))
+	$(BIN)/lint-imports
+
+docs: $(VENV)/with-docs
+	$(BIN)/sphinx-build -q -W --keep-going docs build/docs
+	@echo "The manual is at build/docs/index.html"
+
+lessons: $(VENV)/with-docs
+	mkdir -p build/lessons
+	for lesson in docs/lessons/*.md; do \
+		$(BIN)/jupytext -q --to ipynb -o build/lessons/$$(basename $$lesson .md).ipynb $$lesson \
+		|| exit 1; done
+	@echo "The notebooks are in build/lessons"
+
+bench: $(VENV)/installed
+	$(ONE_THREAD) $(BIN)/python -m tests.benchmarks.run $(WORKLOADS)
+
+coverage: $(VENV)/with-test
+	$(ONE_THREAD) $(BIN)/python -m tests.studies.coverage
+
+sanitize: $(VENV)/with-test
+	$(ONE_THREAD) bash .ci/sanitize $(abspath $(BIN))/python
+
+test-pandas3:
+	$(ONE_THREAD) bash .ci/pandas3 $(PYTHON)
+
+test-install:
+	bash .ci/install $(PYTHON)
+
+clean:
+	rm -rf $(VENV) build dist output *.egg-info hesimstats/_kernels/*.so
+
+$(VENV)/installed: pyproject.toml setup.py $(KERNELS)
+	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install -q --disable-pip-version-check -e .
+	touch $@
+
+# An extra's packages are installed by name, so that the kernels are not compiled again.
+.PRECIOUS: $(VENV)/with-%
+$(VENV)/with-%: $(VENV)/installed
+	$(BIN)/python .ci/requirements.py $* > $@.txt
+	$(BIN)/python -m pip install -q --disable-pip-version-check -r $@.txt
+	touch $@

@@ -1,0 +1,184 @@
+"""Time each workload beside its peers: `python -m tests.benchmarks.run [WORKLOAD ...]`.
+
+The peers' scripts are in ../shared/peers. HESIMSTATS_RSCRIPT names an Rscript that has hesim,
+flexsurv and msm, and HESIMSTATS_PEER_PYTHON a Python that has heormodel and lifelines.
+"""
+
+import json
+import os
+import statistics
+import subprocess
+import sys
+from collections import defaultdict
+
+from tests.benchmarks.models import SHARED
+
+REPEATS = 3
+PEERS = {
+    "R": [os.environ.get("HESIMSTATS_RSCRIPT", "Rscript"), SHARED / "peers" / "workloads.R"],
+    "Python": [
+        os.environ.get("HESIMSTATS_PEER_PYTHON", sys.executable),
+        SHARED / "peers" / "workloads.py",
+    ],
+}
+# Workload: the ratio to reach, and the draws from which each peer's time is scaled to 1,000.
+RACES = {
+    "individual": (40, {"R": 1000, "Python": 1000}),
+    "six_state_weibull": (20, {"R": 1000}),
+    "six_state_spline": (50, {"R": 100}),
+    "partitioned": (100, {"R": 1000}),
+    "cohort": (100, {"R": 1000, "Python": 1000}),
+    "bootstrap": (50, {"R": 200, "Python": 20}),
+    "fit_seven": (10, {"R": 1000}),
+    "panel": (5, {"R": 1000}),
+    "cea": (10, {"R": 1000, "Python": 1000}),
+    "appraisal": (5, {"R": 1000}),
+}
+PEER_WORKLOAD = {"appraisal": "partitioned"}
+# Workload: what it shows, the workload it is compared with, and the most that it may cost.
+GROWTH = {
+    "individual_draws": ("individual, 10 x draws", "individual_totals", 12),
+    "individual_patients": ("individual, 10 x patients", "individual_totals", 12),
+    "cohort_draws": ("cohort, 10 x draws", "cohort", 12),
+    "cohort_patients": ("cohort, 10 x patients", "cohort", 12),
+    "cohort_cycles": ("cohort, 10 x cycles", "cohort", 12),
+    "partitioned_draws": ("partitioned, 10 x draws", "partitioned", 12),
+    "partitioned_cycles": ("partitioned, 10 x cycles", "partitioned", 12),
+    "tornado": ("tornado of 100 parameters / 200-draw PSA", "psa_200", 2),
+}
+THREADS = {
+    "individual_threads": ("individual, 10,000 draws", "individual_draws"),
+    "loops_threads": ("two copies of a plain loop", "loops"),
+}
+MEMORY = {
+    "individual_huge": ("10,000 draws x 3 x 10,000 patients", 500),
+    "weekly_20_states": ("20 states, weekly for 40 years, 1,000 draws", 1000),
+    "million_rows": ("Weibull fit, 1,000,000 rows x 10 covariates", 1500),
+}
+
+
+class Bench:
+    def __init__(self):
+        self.runs = defaultdict(list)
+        self.absent = {}
+
+    def ours(self, name):
+        command = [sys.executable, "-m", "tests.benchmarks.workloads", name]
+        done = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True)
+        self.runs[name].append(json.loads(done.stdout.splitlines()[-1]))
+
+    def peer(self, peer, name, draws):
+        if peer in self.absent:
+            return
+        try:
+            command = [*PEERS[peer], PEER_WORKLOAD.get(name, name), str(draws)]
+            done = subprocess.run(command, capture_output=True, text=True, check=True)
+        except OSError as error:
+            self.absent[peer] = str(error)
+        except subprocess.CalledProcessError as error:
+            lines = [line for line in error.stderr.splitlines() if line != "Execution halted"]
+            self.absent[peer] = lines[-1].strip() if lines else "it failed"
+        else:
+            seconds = json.loads(done.stdout.splitlines()[-1])["seconds"]
+            self.runs[name, peer].append({"seconds": seconds * 1000 / draws})
+
+    def seconds(self, key):
+        return statistics.median(run["seconds"] for run in self.runs[key])
+
+    def megabytes(self, name):
+        return max(run["mb"] for run in self.runs[name])
+
+    def race(self, name):
+        target, peers = RACES[name]
+        if name.startswith("six_state") and not (SHARED / "data").is_dir():
+            return row(name, "skipped: needs ../shared/data")
+        for _ in range(REPEATS):
+            self.ours(name)
+            for peer, draws in peers.items():
+                self.peer(peer, name, draws)
+        theirs = {peer: self.seconds((name, peer)) for peer in peers if self.runs[name, peer]}
+        ours = self.seconds(name)
+        cells = [
+            f"{theirs[p]:.2f}" if p in theirs else "absent" if p in peers else "" for p in PEERS
+        ]
+        ratio = min(theirs.values()) / ours if theirs else None
+        outcome = verdict(ratio >= target) if len(theirs) == len(peers) else "unknown"
+        return row(
+            name,
+            f"{ours:.3f}",
+            *cells,
+            f"{ratio:.0f}x" if ratio else "",
+            f"{target}x",
+            f"{self.megabytes(name):.0f}",
+            outcome,
+        )
+
+    def ratio(self, name, other):
+        for _ in range(REPEATS):
+            self.ours(other)
+            self.ours(name)
+        ours, theirs = (
+            statistics.median(run["seconds"] for run in self.runs[key][-REPEATS:])
+            for key in (name, other)
+        )
+        return ours, theirs
+
+    def growth(self, name):
+        label, other, most = GROWTH[name]
+        ours, theirs = self.ratio(name, other)
+        return row(
+            label,
+            f"{ours:.3f}",
+            f"{theirs:.3f}",
+            f"{ours / theirs:.1f}x",
+            f"{most}x",
+            verdict(ours <= most * theirs),
+        )
+
+    def threads(self, name):
+        label, other = THREADS[name]
+        two, one = self.ratio(name, other)
+        return row(label, f"{one:.3f}", f"{two:.3f}", f"{one / two:.2f}x")
+
+    def memory(self, name):
+        label, most = MEMORY[name]
+        self.ours(name)
+        peak = self.megabytes(name)
+        return row(label, f"{self.seconds(name):.2f}", f"{peak:.0f}", most, verdict(peak < most))
+
+
+def verdict(met):
+    return "met" if met else "MISSED"
+
+
+def row(label, *cells):
+    return f"{label:<44}" + "".join(f"{cell:>10}" for cell in cells)
+
+
+def main(chosen):
+    bench = Bench()
+    sections = [
+        (
+            RACES,
+            bench.race,
+            ["Against the peers", "ours (s)", "R (s)", "Python (s)", "ratio", "target", "peak MB"],
+        ),
+        (GROWTH, bench.growth, ["Growth", "time (s)", "from (s)", "ratio", "at most"]),
+        (THREADS, bench.threads, ["Threads", "one (s)", "two (s)", "gain"]),
+        (MEMORY, bench.memory, ["Memory", "time (s)", "peak MB", "at most"]),
+    ]
+    known = [name for names, _, _ in sections for name in names]
+    if unknown := set(chosen) - set(known):
+        sys.exit(f"Unknown workload {', '.join(unknown)}. The choices are: {', '.join(known)}.")
+    for names, measure, headings in sections:
+        wanted = [name for name in names if name in chosen or not chosen]
+        if wanted:
+            print("\n" + row(*headings), flush=True)
+        for name in wanted:
+            print(measure(name), flush=True)
+    for peer, reason in bench.absent.items():
+        print(f"\nThe {peer} peers did not run ({reason}). See docs/performance.md to set them up.")
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
