@@ -1,0 +1,84 @@
+"""The values of a model in separable parts, and the accounts that they are booked to."""
+
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hesimstats.quantities.algebra import is_stepwise, separate
+from hesimstats.quantities.quantity import Quantity
+from hesimstats.quantities.scope import CLOCKS
+from hesimstats.simulation.individual.quadrature import Schedule
+from hesimstats.simulation.individual.roster import Block
+from hesimstats.simulation.terms import Flow, Overlay, Term
+
+HISTORY = ("entry_time", "visits:")
+
+
+class Part(NamedTuple):
+    """One product in a term's amount: ``price * factor * course``.
+
+    The price varies by draw and strategy only, so it multiplies the sum over patients. The factor
+    may also vary by patient, and the course by time and history too.
+    """
+
+    term: Any
+    price: Quantity
+    factor: Quantity
+    course: Quantity
+
+    @property
+    def has_history(self) -> bool:
+        """Whether the course depends on what happened before the stay."""
+        return any(key.startswith(HISTORY) for key in self.course._needs)
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether it is a flow that has to be integrated on a grid."""
+        return isinstance(self.term, Flow) and not is_stepwise(self.course)
+
+
+def split_terms(terms: Iterable[Term], by_patient: frozenset[str]) -> list[Part]:
+    """Return the parts of every term that is valued stay by stay."""
+    parts = []
+    for term in terms:
+        if not isinstance(term, Overlay):
+            changing = CLOCKS | {key for key in term.amount._needs if key.startswith(HISTORY)}
+            parts += [
+                Part(term, price, factor, course)
+                for steady, course in separate(term.amount, changing)
+                for price, factor in separate(steady, by_patient)
+            ]
+    return parts
+
+
+class Ledger:
+    """A block's weighted sums: `amounts` as in `Tallies`, and `timed` if there are `starts`."""
+
+    def __init__(self, block: Block, starts: np.ndarray | None) -> None:
+        self.block, self.starts = block, starts
+        self.cells = (*block.shape[:2], block.groups)
+        self.measures = block.model._measures
+        self.amounts = np.zeros((*self.cells, block.states, len(self.measures), 2))
+
+    @cached_property
+    def timed(self) -> np.ndarray:
+        """The sums by interval of time, in place of state."""
+        assert self.starts is not None
+        return np.zeros((*self.cells, len(self.starts), len(self.measures), 2))
+
+    def schedules(self, term: Term) -> tuple[Schedule, Schedule]:
+        """Return the schedules of the term's discounted and undiscounted sums."""
+        every = self.block.schedules
+        return every[self.measures[term.measure].discounted_as], every[None]
+
+    def price(self, part: Part) -> np.ndarray:
+        """Return a part's price, shaped to multiply the cells."""
+        scope = self.block.scope
+        return self.block.on_grid(part.term.checked(scope, scope(part.price)))
+
+    def interval(self, time: np.ndarray) -> np.ndarray:
+        """Return the interval that holds each time."""
+        assert self.starts is not None
+        return np.searchsorted(self.starts, time, side="right") - 1

@@ -1,0 +1,281 @@
+"""The individual-level model."""
+
+from typing import Any
+
+import numpy as np
+
+from hesimstats.curves.rates import Rates
+from hesimstats.errors import InputError, quoted
+from hesimstats.quantities.algebra import is_zero
+from hesimstats.quantities.evaluate import as_times
+from hesimstats.quantities.quantity import STEP_TOLERANCE
+from hesimstats.quantities.streams import as_count
+from hesimstats.simulation.engine import Job, Tallies
+from hesimstats.simulation.individual.engine import simulate_tallies
+from hesimstats.simulation.individual.graph import Graph, read_death
+from hesimstats.simulation.individual.quadrature import DEFAULT_STEP
+from hesimstats.simulation.outcomes import Outcomes
+from hesimstats.simulation.solving.solve import solve_tallies
+from hesimstats.simulation.state_model import StateModel, as_years
+from hesimstats.simulation.states import States, read_rows
+
+
+class IndividualModel(StateModel):
+    """Patients who move between states one at a time, in continuous time.
+
+    On entering a state a patient draws a time from each curve that leaves it, and takes the
+    earliest. Tied times go to the destination listed first.
+
+    Parameters
+    ----------
+    transitions : dict or fit
+        ``{origin: {destination: curve}}``, or a multi-state or panel fit. Curves and values may
+        use a patient's history: ``hs.entry_time``, ``hs.time_in_state`` and ``hs.visits``.
+    strategies : list, dict or DataFrame
+        The names, or a table whose first column holds them and whose columns are covariates.
+    patients : DataFrame, optional
+        A row of covariates for each patient. By default, one patient.
+    weights, groups, age : str, optional
+        The columns of ``patients`` that hold these.
+    utility : value, default 1
+        A quantity, ``{state: value}``, a fit, `during`, `once`, or a list of these.
+    costs, qalys, outcomes : dict, optional
+        ``{category: value}``: the costs, terms added to the QALYs, and undiscounted counts.
+    discount : float or Discount
+        A number compounds annually.
+    horizon : float, optional
+        The years of follow-up. By default, until everyone has died.
+    start : str or dict, optional
+        A state, ``{state: share}`` or a column. By default, the first state.
+    alive : str or list, optional
+        The absorbing states that are not death.
+    max_age : float, optional
+        The age at which anyone still alive moves to the dead state.
+    death : str, optional
+        That state, if there are several dead states.
+    max_jumps : int, default 10,000
+        A run is refused if a patient makes more moves than this among states that can recur.
+
+    Examples
+    --------
+    >>> transitions = {"Well": {"Sick": hs.after(2)}, "Sick": {"Dead": hs.after(3)}}
+    >>> model = hs.IndividualModel(
+    ...     transitions, strategies=["SOC"], utility={"Well": 1, "Sick": 0.5}, discount=0
+    ... )
+    >>> model.simulate().totals()
+       draw strategy  life_years  qalys  cost
+    0     0      SOC         5.0    3.5   0.0
+    """
+
+    _variables = frozenset({"time", "time_in_state", "entry_time", "visits", "state"})
+
+    def __init__(
+        self,
+        transitions: Any,
+        *,
+        strategies: Any,
+        patients: Any = None,
+        weights: str | None = None,
+        groups: str | None = None,
+        age: str = "age",
+        utility: Any = None,
+        costs: Any = None,
+        qalys: Any = None,
+        outcomes: Any = None,
+        discount: Any = None,
+        horizon: float | None = None,
+        start: Any = None,
+        alive: Any = None,
+        max_age: float | None = None,
+        death: Any = None,
+        max_jumps: int = 10_000,
+    ) -> None:
+        super().__init__(
+            transitions=transitions,
+            strategies=strategies,
+            patients=patients,
+            weights=weights,
+            groups=groups,
+            age=age,
+            utility=utility,
+            costs=costs,
+            qalys=qalys,
+            outcomes=outcomes,
+            discount=discount,
+            horizon=horizon,
+            start=start,
+            alive=alive,
+            max_age=max_age,
+            death=death,
+            max_jumps=max_jumps,
+        )
+        self._max_age = _limit(max_age, "max_age")
+        self._max_jumps = min(as_count(max_jumps, "max_jumps"), 2**30)
+        names, rows = read_rows(_as_curves(self._arguments["transitions"]))
+        moves = [(origin, destination) for origin, row in rows.items() for destination in row]
+        listed = States(names, moves, self._arguments["alive"])
+        death = read_death(listed, death, self._max_age)
+        if death is not None:
+            moves += [(names[k], death) for k in listed.living]
+        self._define(names, moves, _limit(horizon, "horizon"))
+        self._death = None if death is None else names.index(death)
+        self._graph = Graph(self._states, rows, self._death)
+        self._curves = {
+            (origin, way.target): way.curve
+            for origin, exits in enumerate(self._graph.exits)
+            for way in exits
+        }
+        # Each patient's model time at max_age.
+        self._years_left = self._read_years_left(age)
+        if self._horizon is None and death is None:
+            self._graph.require_an_end(k for k, p in enumerate(self._start) if not is_zero(p))
+
+    def _read_years_left(self, age: str) -> np.ndarray:
+        if self._max_age is None:
+            return np.full(len(self._population.patients), np.inf)
+        if isinstance(age, str) and age not in self._population.patients:
+            raise InputError(
+                f"max_age needs each patient's age, but patients has no column {age!r}. Add it, "
+                "name the right one with age=, or give horizon= instead."
+            )
+        ages = self._population.numbers(age, "age")
+        if ages.max() > self._max_age:
+            row = self._population.patients.index[ages.argmax()]
+            raise InputError(
+                f"The patient in row {quoted(row)} is aged {ages.max():g}, above "
+                f"max_age={self._max_age:g}. Raise max_age, or remove the patient."
+            )
+        return self._max_age - ages
+
+    def _conventions(self) -> list[str]:
+        limit = "" if self._max_age is None else f", and nobody lives past {self._max_age:g}"
+        return [*super()._conventions(), f"Time is continuous{limit}."]
+
+    def _read_times(self, times: Any) -> np.ndarray | None:
+        if times is None:
+            return None
+        grid = as_times(times)
+        if not np.isfinite(grid).all():
+            raise InputError("times includes inf; each must be a finite number of years.")
+        if np.any(np.diff(grid) <= 0):
+            k = np.argmax(np.diff(grid) <= 0)
+            raise InputError(
+                f"times must be sorted and increasing, but {grid[k + 1]:g} follows {grid[k]:g}."
+            )
+        if self._horizon is not None and grid[-1] > self._horizon + STEP_TOLERANCE:
+            raise InputError(
+                f"times runs to {grid[-1]:g}, beyond the horizon of {self._horizon:g} years. "
+                "End it there, or lengthen the horizon."
+            )
+        return grid
+
+    def _interval_starts(self, times: np.ndarray | None) -> np.ndarray | None:
+        """Return where the intervals of ``by_time`` start. The last runs to the model's end."""
+        if times is None:
+            return None
+        return np.union1d([0.0], times[times < (self._horizon or np.inf) - STEP_TOLERANCE])
+
+    def _tally(self, job: Job) -> Tallies:
+        if job.options.get("method") == "solve":
+            return solve_tallies(self, job)
+        return simulate_tallies(self, job)
+
+    def simulate(
+        self,
+        draws: Any = None,
+        seed: int | None = None,
+        threads: int | None = None,
+        executor: Any = None,
+        *,
+        times: Any = None,
+        keep_paths: bool = False,
+        replicates: int | None = None,
+        step: float = DEFAULT_STEP,
+    ) -> Outcomes:
+        """Simulate the base case, or a probabilistic analysis.
+
+        Every strategy has the same random numbers for each patient.
+
+        Parameters
+        ----------
+        draws : int or DataFrame, optional
+            The number of draws, or a frame shaped like ``outcomes.parameters`` whose absent
+            columns stay at base. By default, the base case.
+        seed : int, optional
+            By default 0 in a base case, and otherwise a fresh one, kept as ``outcomes.seed``.
+        threads : int, optional
+            The size of the thread pool; by default, the cores available.
+        executor : concurrent.futures.Executor or Dask client, optional
+            Runs the work in place of the thread pool. The results do not depend on either.
+        times : array_like, optional
+            The increasing years for ``state_probs``, ``survival`` and ``by_time``.
+        keep_paths : bool, default False
+            Keep a row for each stay, as ``outcomes.paths``. ``patient`` is the position among the
+            rows of the patients, and ``to`` is missing for a stay cut short by the horizon.
+        replicates : int, optional
+            How often each patient is simulated. By default, often enough for 1,000 paths a draw,
+            or 100,000 in a base case.
+        step : float, default 0.25
+            The grid, in years, on which `during` and values that change smoothly are integrated.
+            Values that change in steps are exact.
+
+        Examples
+        --------
+        >>> dying = {"Alive": {"Dead": hs.curve("exponential", rate=0.2)}}
+        >>> model = hs.IndividualModel(dying, strategies=["SOC"], discount=0)
+        >>> model.simulate(times=[5]).survival()["prob"].round(2).tolist()
+        [0.37]
+        """
+        if not isinstance(keep_paths, bool | np.bool_):
+            raise InputError(f"keep_paths is {keep_paths!r}; it must be True or False.")
+        return self._simulate(
+            draws,
+            seed,
+            threads=threads,
+            executor=executor,
+            times=self._read_times(times),
+            keep_paths=bool(keep_paths),
+            replicates=None if replicates is None else as_count(replicates, "replicates"),
+            step=as_years(step, "step"),
+        )
+
+    def solve(
+        self,
+        draws: Any = None,
+        seed: int | None = None,
+        times: Any = None,
+        *,
+        step: float | None = None,
+        threads: int | None = None,
+        executor: Any = None,
+    ) -> Outcomes:
+        """Return the outcomes of `simulate` by numerical integration, free of Monte Carlo noise.
+
+        ``outcomes.error`` estimates the error. A model that uses ``hs.visits`` is refused.
+
+        Parameters
+        ----------
+        draws, seed, times, threads, executor : optional
+            As for `simulate`.
+        step : float, optional
+            The finest step, in years. By default it is halved until the error is small.
+
+        Examples
+        --------
+        >>> dying = {"Alive": {"Dead": hs.curve("exponential", rate=0.2)}}
+        >>> model = hs.IndividualModel(dying, strategies=["SOC"], discount=0)
+        >>> model.solve().totals()["life_years"].round(6).tolist()
+        [5.0]
+        """
+        options = {"method": "solve", "times": self._read_times(times), "step": step}
+        return self._simulate(draws, seed, threads=threads, executor=executor, **options)
+
+
+def _limit(years: Any, what: str) -> float | None:
+    unlimited = years is None or (isinstance(years, float) and years == np.inf)
+    return None if unlimited else as_years(years, what)
+
+
+def _as_curves(transitions: Any) -> Any:
+    """Return a matrix of rates as exponential curves, and anything else as it is."""
+    return transitions._curves() if isinstance(transitions, Rates) else transitions
