@@ -186,11 +186,12 @@ def _merged(terms: list[Term]) -> list[Term]:
     return [*flows.values(), *others]
 
 
-def _is_nothing(amount: Any) -> bool:
+def is_nothing(amount: Any) -> bool:
+    """Return whether an amount can be seen to be 0 in every draw."""
     if isinstance(amount, Uncertain):
         return amount.base == 0 and amount._limits() == (0, 0)
     if isinstance(amount, ChosenQuantity):
-        return all(map(_is_nothing, amount.options))
+        return all(map(is_nothing, amount.options))
     return is_zero(amount)
 
 
@@ -244,7 +245,7 @@ class _Reader:
             return self.states.living
         if under in self.states.living:
             return (under,)
-        if not all(map(_is_nothing, amounts)):
+        if not all(map(is_nothing, amounts)):
             name = quoted(self.states.names[under])
             raise InputError(
                 f"{place} gives a value to {name}, which is absorbing and so counts as dead. If it "

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from hesimstats._kernels.cycles import Chain
+from hesimstats._kernels.chain import Chain
 from hesimstats.quantities.quantity import Quantity
 from hesimstats.quantities.scope import Scope
 from hesimstats.simulation.cohort.block import Block, on_grid

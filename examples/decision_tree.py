@@ -1,0 +1,44 @@
+"""A decision tree for surgery, alone and then feeding a Markov model. The inputs are made up."""
+
+from pathlib import Path
+
+import hesimstats as hs
+
+# The tree: an operation may kill, and otherwise may cure. Medicine cures fewer, and kills nobody.
+dies = hs.by("strategy", {"Medicine": 0, "Surgery": hs.Beta(a=3, b=97, name="operative death")})
+works = hs.by("strategy", {"Medicine": hs.Beta(a=30, b=70), "Surgery": hs.Beta(a=80, b=20)})
+cured, ill = (1 - dies) * works, (1 - dies) * (1 - works)
+treatment = hs.by("strategy", {"Medicine": 1500, "Surgery": hs.Gamma(mean=30_000, se=3000)})
+
+# Alone, each branch needs a lifetime pay-off from elsewhere.
+tree = hs.DecisionModel(
+    ["Medicine", "Surgery"],
+    qalys=cured * 11 + ill * 5,
+    costs={"Treatment": treatment, "Care": cured * 11_000 + ill * 26_000},
+    outcomes={"Cured": cured},
+)
+
+# Or the branches are the start shares of a Markov model, which works the pay-offs out.
+model = hs.CohortModel(
+    {
+        "Cured": {"Ill": hs.Beta(a=4, b=96, name="relapse"), "Dead": 0.02},
+        "Ill": {"Dead": hs.Beta(a=8, b=92)},
+    },
+    strategies=tree.strategies,
+    start={"Cured": cured, "Ill": ill, "Dead": dies},
+    utility={"Cured": hs.Beta(mean=0.85, se=0.03), "Ill": hs.Beta(mean=0.6, se=0.05)},
+    # An amount at time 0 goes to the living, but those who die were operated on too.
+    costs={"Treatment": hs.once(treatment / (1 - dies)), "Care": {"Ill": 3000}},
+    discount=0.035,
+    horizon=60,
+)
+
+if __name__ == "__main__":
+    print(tree.simulate().summary())
+    psa = model.simulate(draws=2000, seed=1)
+    print(psa.summary())
+    cea = hs.cea(psa, wtp=range(0, 30_001, 250))
+    print(cea.summary(wtp=20_000))
+
+    Path("output").mkdir(exist_ok=True)
+    cea.plot_plane(wtp=20_000).figure.savefig("output/decision_tree_plane.png")

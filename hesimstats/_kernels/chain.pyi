@@ -1,0 +1,15 @@
+import numpy as np
+from numpy.typing import ArrayLike
+
+class Chain:
+    def __init__(self, moves: ArrayLike, depths: ArrayLike) -> None: ...
+    def advance(
+        self,
+        probabilities: list[np.ndarray],
+        current: np.ndarray,
+        elapsed: int,
+        occupancy: np.ndarray,
+        flows: dict[int, np.ndarray],
+        tunnels: dict[int, np.ndarray],
+        rounding: float,
+    ) -> int: ...

@@ -1,0 +1,300 @@
+# cython: initializedcheck=False
+"""The recursion of a Markov cohort whose states may be split into tunnels.
+
+Several cells of the grid (draw, strategy, patient) advance side by side, so the loops vectorise.
+No cell's bits depend on the others.
+"""
+
+import numpy as np
+
+cimport cython
+from libc.string cimport memmove, memset
+
+from hesimstats._kernels.grid cimport Grid, as_grid, row
+
+
+cdef enum:
+    MOST_LANES = 64
+    # The lanes are fewer if their working arrays would hold more numbers than this.
+    WORKING_SET = 4096
+    # Boundaries are written out this many at a time, which is a cache line for each cell.
+    RECENT = 8
+
+# Staying below this is what rounding leaves of exits that sum to 1.
+cdef double NOTHING = 1e-14
+
+cdef struct Run:
+    # One call's inputs and outputs. The lanes are the last axis of each working array.
+    Grid* chances
+    Grid* flows
+    Grid* tunnels
+    double* table  # By state, exit (with staying last) and tunnel.
+    double* shares  # By state and tunnel.
+    double* arrivals  # By state.
+    double* recent  # By state and boundary.
+    double rounding
+    Py_ssize_t elapsed, lanes
+    Py_ssize_t[MOST_LANES] d, s, p
+
+
+cdef inline void add_up(
+    double* total, const double* x, const double* y, Py_ssize_t rows, Py_ssize_t lanes
+) noexcept nogil:
+    """Set total to the sum over rows of x * y, or of x if y is NULL."""
+    cdef Py_ssize_t u, j
+    if y == NULL:
+        for j in range(lanes):
+            total[j] = x[j]
+        for u in range(1, rows):
+            for j in range(lanes):
+                total[j] += x[u * lanes + j]
+    else:
+        for j in range(lanes):
+            total[j] = x[j] * y[j]
+        for u in range(1, rows):
+            for j in range(lanes):
+                total[j] += x[u * lanes + j] * y[u * lanes + j]
+
+
+cdef inline bint fill_staying(
+    double* table, Py_ssize_t exits, Py_ssize_t stride, Py_ssize_t n, double rounding
+) noexcept nogil:
+    """Follow rows of exits with what they leave; return whether all are probabilities."""
+    cdef double* stay = table + exits * stride
+    cdef double* chance
+    cdef Py_ssize_t k, j
+    for j in range(n):
+        stay[j] = 1.0
+    for k in range(exits):
+        chance = table + k * stride
+        for j in range(n):  # No branch, so this vectorises. A bad exit makes staying negative.
+            stay[j] -= max(chance[j], 0.0) if chance[j] >= -rounding else 2.0
+            chance[j] = max(chance[j], 0.0)
+    for j in range(n):
+        if stay[j] < -rounding:
+            return False
+    for j in range(n):
+        stay[j] = stay[j] if stay[j] > NOTHING else 0.0
+    return True
+
+
+cdef Grid as_output(array, tuple shape) except *:
+    if array.shape != shape or not array.flags.c_contiguous or not array.flags.writeable:
+        raise ValueError(f"an output must be a contiguous array of shape {shape}")
+    return as_grid(array, (1,) * (5 - len(shape)) + shape)
+
+
+@cython.final
+cdef class Chain:
+    """The structure of a Markov chain.
+
+    Parameters
+    ----------
+    moves : (move, 2)
+        Origins, in rising order, and destinations.
+    depths : (state,)
+        The number of tunnels of each state, at least 1. The last leads to itself.
+    """
+
+    cdef Py_ssize_t states, moves, slots
+    cdef Py_ssize_t[::1] destination, depth, first_move, first_slot, first_entry
+
+    def __init__(self, moves, depths):
+        pairs = np.array(moves, dtype=np.intp).reshape(-1, 2)
+        counts = np.array(depths, dtype=np.intp)
+        self.states, self.moves, self.slots = len(counts), len(pairs), counts.sum()
+        if (counts < 1).any() or ((pairs < 0) | (pairs >= self.states)).any():
+            raise ValueError("a depth is below 1, or a move names no state")
+        if (np.diff(pairs[:, 0]) < 0).any():
+            raise ValueError("moves must be sorted by origin")
+        exits = np.bincount(pairs[:, 0], minlength=self.states)
+        self.destination, self.depth = pairs[:, 1].copy(), counts
+        self.first_move, self.first_slot, self.first_entry = [
+            np.cumsum([0, *sizes], dtype=np.intp) for sizes in (exits, counts, counts * (exits + 1))
+        ]
+
+    def advance(
+        self,
+        list probabilities,
+        double[:, :, :, ::1] current,
+        Py_ssize_t elapsed,
+        double[:, :, :, :, ::1] occupancy,
+        dict flows,
+        dict tunnels,
+        double rounding,
+    ):
+        """Run some cycles on from current[draw, strategy, patient, slot], which is updated.
+
+        ``probabilities`` has an array for each move, and ``elapsed`` cycles have already run. It
+        fills occupancy[state] at each boundary, flows[move] in each cycle, and tunnels[state] at
+        each boundary; the last must arrive as zeros. Return the first state whose exits are not
+        probabilities, give or take ``rounding``, else -1.
+        """
+        cdef Py_ssize_t k, i, n = occupancy.shape[4] - 1
+        cdef tuple cells = (current.shape[0], current.shape[1], current.shape[2])
+        if len(probabilities) != self.moves or current.shape[3] != self.slots:
+            raise ValueError("probabilities or current do not fit the chain")
+        if [occupancy.shape[k] for k in range(4)] != [self.states, *cells]:
+            raise ValueError("occupancy does not fit the chain")
+        cdef char[::1] memory = np.zeros((2 * self.moves + self.states) * sizeof(Grid), np.int8)
+        cdef Run run
+        run.chances = <Grid*>&memory[0]
+        run.flows, run.tunnels = run.chances + self.moves, run.chances + 2 * self.moves
+        for i in range(self.states):
+            held = min(self.depth[i], elapsed + n + 1)
+            if i in tunnels:
+                run.tunnels[i] = as_output(tunnels[i], (held, *cells, n + 1))
+            for k in range(self.first_move[i], self.first_move[i + 1]):
+                run.chances[k] = as_grid(probabilities[k], (min(held, elapsed + n), *cells, n))
+                if k in flows:
+                    run.flows[k] = as_output(flows[k], (*cells, n))
+        cdef Py_ssize_t rows = self.first_entry[self.states] + self.slots
+        rows += self.states * (RECENT + 1)
+        cdef Py_ssize_t lanes = min(max(WORKING_SET // rows // 8 * 8, 16), MOST_LANES)
+        cdef double[:, ::1] work = np.empty((rows, lanes))
+        run.table = &work[0, 0]
+        run.shares = run.table + self.first_entry[self.states] * lanes
+        run.arrivals = run.shares + self.slots * lanes
+        run.recent = run.arrivals + self.states * lanes
+        run.rounding, run.elapsed = rounding, elapsed
+        with nogil:
+            k = self.run_cells(&run, current, occupancy, lanes)
+        return k
+
+    cdef Py_ssize_t run_cells(
+        self,
+        Run* run,
+        double[:, :, :, ::1] current,
+        double[:, :, :, :, ::1] occupancy,
+        Py_ssize_t lanes,
+    ) noexcept nogil:
+        cdef Py_ssize_t group, j, k, t, cell, bad, n = occupancy.shape[4] - 1
+        cdef Py_ssize_t cells = current.shape[0] * current.shape[1] * current.shape[2]
+        cdef double* carried
+        cdef double* out
+        for group in range((cells + lanes - 1) // lanes):
+            run.lanes = min(lanes, cells - group * lanes)
+            carried = &current[0, 0, 0, 0] + group * lanes * self.slots
+            out = &occupancy[0, 0, 0, 0, 0] + group * lanes * (n + 1)
+            for j in range(run.lanes):
+                cell = group * lanes + j
+                run.p[j] = cell % current.shape[2]
+                run.s[j] = cell // current.shape[2] % current.shape[1]
+                run.d[j] = cell // current.shape[2] // current.shape[1]
+                for k in range(self.slots):
+                    run.shares[k * run.lanes + j] = carried[j * self.slots + k]
+            for t in range(n + 1):
+                self.record(run, t)
+                if t % RECENT == RECENT - 1 or t == n:
+                    self.write(run, out + t - t % RECENT, t % RECENT + 1, cells, n + 1)
+                bad = self.step(run, t) if t < n else -1
+                if bad >= 0:
+                    return bad
+            for j in range(run.lanes):
+                for k in range(self.slots):
+                    carried[j * self.slots + k] = run.shares[k * run.lanes + j]
+        return -1
+
+    cdef inline void record(self, Run* run, Py_ssize_t t) noexcept nogil:
+        cdef Py_ssize_t i, u, j, held, lanes = run.lanes
+        cdef const double* shares
+        cdef double* cell
+        for i in range(self.states):
+            shares = run.shares + self.first_slot[i] * lanes
+            held = min(self.depth[i], run.elapsed + t + 1)
+            add_up(run.recent + (i * RECENT + t % RECENT) * lanes, shares, NULL, held, lanes)
+            if run.tunnels[i].data != NULL:
+                for j in range(lanes):
+                    cell = <double*>row(&run.tunnels[i], run.d[j], run.s[j], run.p[j]) + t
+                    for u in range(held):
+                        cell[u * run.tunnels[i].tunnel] = shares[u * lanes + j]
+
+    cdef inline void write(
+        self, Run* run, double* out, Py_ssize_t count, Py_ssize_t cells, Py_ssize_t width
+    ) noexcept nogil:
+        cdef Py_ssize_t i, j, t, lanes = run.lanes
+        cdef const double* recent
+        cdef double* cell
+        for i in range(self.states):
+            for j in range(lanes):
+                recent, cell = run.recent + i * RECENT * lanes + j, out + (i * cells + j) * width
+                if count == RECENT:  # A known length, so that it unrolls.
+                    for t in range(RECENT):
+                        cell[t] = recent[t * lanes]
+                else:
+                    for t in range(count):
+                        cell[t] = recent[t * lanes]
+
+    cdef inline bint read_exits(
+        self, Run* run, Py_ssize_t i, Py_ssize_t t, Py_ssize_t held
+    ) noexcept nogil:
+        """Bring a state's part of the table up to date, and return whether it is valid."""
+        cdef Py_ssize_t first = self.first_move[i], exits = self.first_move[i + 1] - first
+        cdef Py_ssize_t k, u, j, lanes = run.lanes, stride = self.depth[i] * lanes
+        # Exits that do not change with time need reading only in the tunnel newly reached.
+        cdef Py_ssize_t fresh = 0 if t == 0 else run.elapsed + t
+        cdef double* table = run.table + self.first_entry[i] * lanes
+        cdef const Grid* grid
+        cdef const double* cells[MOST_LANES]
+        for k in range(exits):
+            if run.chances[first + k].time:
+                fresh = 0
+        if fresh >= held:
+            return True
+        for k in range(exits):
+            grid = &run.chances[first + k]
+            if t and not grid.time and held <= run.elapsed + t:
+                continue
+            for j in range(lanes):
+                cells[j] = row(grid, run.d[j], run.s[j], run.p[j]) + t * grid.time
+            for u in range(fresh, held):
+                for j in range(lanes):
+                    table[k * stride + u * lanes + j] = cells[j][u * grid.tunnel]
+        return fill_staying(
+            table + fresh * lanes, exits, stride, (held - fresh) * lanes, run.rounding
+        )
+
+    cdef inline Py_ssize_t step(self, Run* run, Py_ssize_t t) noexcept nogil:
+        cdef Py_ssize_t i, k, j, held, stride, lanes = run.lanes
+        cdef double[MOST_LANES] flow
+        cdef double* shares
+        cdef double* into
+        cdef const double* table
+        memset(run.arrivals, 0, self.states * lanes * sizeof(double))
+        for i in range(self.states):
+            held, stride = min(self.depth[i], run.elapsed + t + 1), self.depth[i] * lanes
+            if not self.read_exits(run, i, t, held):
+                return i
+            shares = run.shares + self.first_slot[i] * lanes
+            table = run.table + self.first_entry[i] * lanes
+            for k in range(self.first_move[i], self.first_move[i + 1]):
+                add_up(flow, shares, table, held, lanes)
+                table += stride
+                into = run.arrivals + self.destination[k] * lanes
+                for j in range(lanes):
+                    into[j] += flow[j]
+                if run.flows[k].data != NULL:
+                    for j in range(lanes):
+                        (<double*>row(&run.flows[k], run.d[j], run.s[j], run.p[j]))[t] = flow[j]
+            stay(shares, table, held, self.depth[i], lanes)
+        for i in range(self.states):
+            shares, into = run.shares + self.first_slot[i] * lanes, run.arrivals + i * lanes
+            for j in range(lanes):
+                shares[j] += into[j]
+        return -1
+
+
+cdef inline void stay(
+    double* shares, const double* staying, Py_ssize_t held, Py_ssize_t depth, Py_ssize_t lanes
+) noexcept nogil:
+    """Keep those who stay, and move them one tunnel on."""
+    cdef Py_ssize_t j, last = (depth - 1) * lanes
+    for j in range(held * lanes):
+        shares[j] *= staying[j]
+    if depth == 1:
+        return
+    if held == depth:
+        for j in range(lanes):
+            shares[last - lanes + j] += shares[last + j]
+    memmove(shares + lanes, shares, min(held, depth - 1) * lanes * sizeof(double))
+    memset(shares, 0, lanes * sizeof(double))
