@@ -7,6 +7,7 @@ is the beginning of a long one.
 
 from contextlib import closing
 from dataclasses import dataclass
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,10 +20,12 @@ if TYPE_CHECKING:
     from hesimstats.estimation.model import FitModel
 
 
-def check_count(what: str, value: Any, least: int) -> None:
-    """Refuse anything but a whole number of at least `least`."""
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+def check_count(what: str, value: Any, least: int) -> int:
+    """Return a whole number of at least `least`, and refuse anything else."""
+    is_whole = isinstance(value, Real) and float(value).is_integer()
+    if isinstance(value, bool) or not is_whole or value < least:
         raise InputError(f"{what} is {value!r}; it must be a whole number, at least {least}.")
+    return int(value)
 
 
 class Resampler:
@@ -62,7 +65,9 @@ class Resampler:
             size = members.size
             if self.patients is None:
                 picks = rng.integers(size, size=(count, size)) + size * np.arange(count)[:, None]
-                times[:, members] = np.bincount(picks.ravel(), minlength=picks.size).reshape(-1, size)
+                times[:, members] = np.bincount(picks.ravel(), minlength=picks.size).reshape(
+                    -1, size
+                )
             else:
                 patients = self.patients[members]
                 total = patients.sum()

@@ -113,23 +113,25 @@ def _by_group(
     model, sample = fit.model, fit.model._patients()
     data = sample.data.take(sample.rows[fit._members])
     response, weights = model._response[fit._members], model._weights(sample.weights)[fit._members]
-    groups = (
-        data.groupby(columns, observed=True).indices if columns else {(): np.arange(len(data))}
-    )
+    groups = data.groupby(columns, observed=True).indices if columns else {(): np.arange(len(data))}
     for key, rows in groups.items():
         values = key if isinstance(key, tuple) else (key,)
         begin = response.entry[rows].min()
         averaged = _Average(fit, data.take(rows), weights[rows])
         line = pd.DataFrame({"time": grid, "estimate": averaged(grid, kind, None)[0]})
-        if level is not None and fit.converged:
+        if level is not None:
             resamples = fit._estimate.resamples
-            draws = averaged(grid, kind, _DRAWS if resamples is None else min(len(resamples), _DRAWS))
+            draws = averaged(
+                grid, kind, _DRAWS if resamples is None else min(len(resamples), _DRAWS)
+            )
             line["lower"], line["upper"] = percentiles(draws, tails(level))
         steps = None
         if kind != "hazard" and not model._is_relative:
             moments, shares = hazard_jumps(response[rows], weights[rows])
             # With delayed entry the data say nothing of survival before the first entry.
-            left = averaged(np.array([begin]), "survival", None).item() * np.cumprod([1, *(1 - shares)])
+            left = averaged(np.array([begin]), "survival", None).item() * np.cumprod(
+                [1, *(1 - shares)]
+            )
             at = np.array([begin, *moments, response.time[rows].max()])
             with np.errstate(divide="ignore"):
                 height = np.append(left, left[-1])

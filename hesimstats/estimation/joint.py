@@ -35,7 +35,9 @@ def for_each(value: Any, keys: Iterable[Hashable], what: str) -> dict[Any, Any]:
         return dict.fromkeys(keys, value)
     for key in value:
         if key not in keys:
-            raise InputError(f"{what} names {quoted(key)}, which is not fitted. {suggest(key, keys)}")
+            raise InputError(
+                f"{what} names {quoted(key)}, which is not fitted. {suggest(key, keys)}"
+            )
     absent = [key for key in keys if key not in value]
     if absent and what == "dist":
         raise InputError(f"dist gives no family for {quoted(absent[0])}. Give one for each curve.")
@@ -103,11 +105,14 @@ class JointModel(FitModel):
 
     def _refit(self, weights: np.ndarray, start: np.ndarray) -> np.ndarray:
         return np.hstack(
-            [part._refit(weights[:, rows], start[columns]) for part, columns, rows in self._pieces()]
+            [
+                part._refit(weights[:, rows], start[columns])
+                for part, columns, rows in self._pieces()
+            ]
         )
 
     def loglike(self, params: Any) -> float:
-        """Return the log-likelihood at coefficients given by name, or in the order of ``params``."""
+        """Return the log-likelihood at coefficients given by name or by position."""
         values = self._in_order(params)
         return sum(part.loglike(values[columns]) for part, columns, _ in self._pieces())
 
@@ -137,13 +142,17 @@ class JointResults(FitResults):
             resamples=None if whole.resamples is None else whole.resamples[:, columns],
             converged=not unsettled,
             unsettled=unsettled,
+            held_covariance=None,
         )
         part = SurvivalResults(model, estimate, self.name, block=self._block)
         part._prefix, part._given = prefix, self._given
         return part
 
     def _notes(self) -> list[str]:
-        return [prefix.replace(":", ": ") + " ".join(self._part(prefix)._notes()) for prefix in self.model._parts]
+        return [
+            prefix.replace(":", ": ") + " ".join(self._part(prefix)._notes())
+            for prefix in self.model._parts
+        ]
 
     @staticmethod
     def _stacked(frames: Mapping[tuple, pd.DataFrame], names: list[str]) -> pd.DataFrame:

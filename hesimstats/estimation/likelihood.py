@@ -35,6 +35,18 @@ class Chunk:
     background: np.ndarray | None
     columns: tuple[np.ndarray, ...]  # For each predictor, its standardised design, transposed.
 
+    def thinned(self, step: int) -> "Chunk":
+        """Return one row in every `step`, evenly spread over the order of their times."""
+        kept = np.argsort(self.time)[min(step, self.time.size) // 2 :: step]
+        entry, upper, background = (
+            None if values is None else values[kept]
+            for values in (self.entry, self.upper, self.background)
+        )
+        columns = tuple(own.take(kept, axis=1) for own in self.columns)
+        return Chunk(
+            self.rows[kept], self.exact, self.time[kept], entry, upper, background, columns
+        )
+
 
 class Likelihood:
     """A log-likelihood in working coordinates x; the coefficients are ``transform @ x``.
@@ -70,9 +82,16 @@ class Likelihood:
         self._scaler = block_diag(*scalers)
         self.chunks = list(_chunks(response, background, matrices, scalers))
         is_plain = background is None and not response.in_interval.any()
-        self._shortcut = shortcut_for(family) if is_plain and len(self.free) == len(designs) else None
+        self._shortcut = (
+            shortcut_for(family) if is_plain and len(self.free) == len(designs) else None
+        )
         self._pairs = list(itertools.combinations(range(len(self.free)), 2))
         self._orient(np.eye(len(self.free)))
+
+    @property
+    def has_exact_derivatives(self) -> bool:
+        """Whether the derivatives come from formulas, and so are cheap."""
+        return self._shortcut is not None
 
     def along(self, directions: np.ndarray) -> "Likelihood":
         """Return this likelihood with x moving the predictors along the columns of `directions`.
@@ -82,6 +101,12 @@ class Likelihood:
         turned = copy.copy(self)
         turned._orient(directions)
         return turned
+
+    def thinned(self, rows: int) -> "Likelihood":
+        """Return the likelihood of about this many representative rows."""
+        small, step = copy.copy(self), min(max(self.rows // rows, 1), 100)
+        small.chunks = [chunk.thinned(step) for chunk in self.chunks]
+        return small
 
     def _orient(self, directions: np.ndarray) -> None:
         self.directions = directions

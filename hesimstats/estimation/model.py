@@ -114,18 +114,20 @@ class FitModel(LikelihoodModel):
         >>> data = {"time": [1, 2, 3, 4], "status": [1, 1, 1, 0]}
         >>> model = hs.survreg("Surv(time, status) ~ 1", data, dist="exponential")
         >>> model.fit(cov_type="robust").bse.round(3).tolist()
-        [0.488]
+        [0.483]
         """
         sample = self._patients()
         clusters = _clusters(sample, cov_type, groups)
         optimum = self._maximize(sample.weights, None)
         optimum.report(self._names, self._advice)
         self._check(optimum.params)
-        covariance = optimum.covariance
+        covariance, held = optimum.covariance, optimum.held_covariance
         if clusters is not None:
-            influence = _cluster_sums(self._scores(optimum.params), sample, *clusters) @ covariance
+            firm = covariance if held is None else held
+            influence = _cluster_sums(self._scores(optimum.params), sample, *clusters) @ firm
+            sandwich = influence.T @ influence
             # The scores vanish along a runaway parameter, which would pass for precision.
-            covariance = influence.T @ influence + (0 if optimum.converged else covariance)
+            covariance, held = sandwich + (covariance - firm), None if held is None else sandwich
         estimate = Estimate(
             params=pd.Series(optimum.params, index=self._names),
             covariance=(covariance + covariance.T) / 2,
@@ -133,6 +135,7 @@ class FitModel(LikelihoodModel):
             nobs=sample.size,
             converged=optimum.converged,
             cov_type=cov_type,
+            held_covariance=held,
             unsettled=optimum.blamed(self._names),
         )
         return self._results_class(self, estimate, name=self._name if name is None else name)

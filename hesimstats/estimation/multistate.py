@@ -1,6 +1,7 @@
 """Multi-state survival models: a curve for each transition."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -74,7 +75,9 @@ def multistate(
         rows = _from_first_state(in_data)
         if "transition" not in frame:
             frame["transition"] = _labels(rows, len(frame))
-        parts = {"": SurvivalModel(formulas, frame, **own, **common)}
+        joint = SurvivalModel(formulas, frame, **own, **common)
+        joint._sample = replace(joint._patients(), needs_subject=len(rows) > 1)
+        parts = {"": joint}
     else:
         by_move = _flattened(formulas, "formulas")
         rows = _matched(list(by_move), in_data)
@@ -141,10 +144,11 @@ class MultiStateModel(JointModel):
                 continue
             late = part._response.entry[self._members[move]] > 0
             if late.all() if part.clock == "reset" else part.clock == "forward" and not late.any():
+                share = "all" if late.all() else "none"
                 warn(
-                    f"{label(move)} has clock={part.clock!r}, but {'all' if late.all() else 'none'} "
-                    "of its rows start after time 0. With clock='forward' write Surv(start, stop, "
-                    "status); with clock='reset', Surv(stop - start, status).",
+                    f"{label(move)} has clock={part.clock!r}, but {share} of its rows start after "
+                    "time 0. With clock='forward' write Surv(start, stop, status); with "
+                    "clock='reset', Surv(stop - start, status).",
                     ModelWarning,
                 )
 
@@ -207,7 +211,7 @@ def _by_label(value: Any, what: str, moves: Mapping[Move, Any]) -> Any:
     """Return an argument that is given by transition with keys such as ``"Well->Dead"``."""
     if not isinstance(value, Mapping):
         return value
-    labelled = {}
+    labelled: dict[Any, Any] = {}
     for key, inner in value.items():
         own = [move for move in moves if str(move[0]) == str(key)]
         if isinstance(key, tuple) or (own and isinstance(inner, Mapping)):
@@ -227,10 +231,10 @@ def _matched(moves: list[Move], in_data: Mapping[Move, np.ndarray]) -> dict[Move
                 f"{suggest(label(move), by_label)}"
             )
     matched = {move: by_label.pop(label(move)) for move in moves}
-    if by_label:
+    if left_out := sum(map(len, by_label.values())):
         warn(
-            f"No formula was given for {listing(by_label)}, so {sum(map(len, by_label.values())):,} "
-            "rows are left out, and a model built from this fit will lack those transitions.",
+            f"No formula was given for {listing(by_label)}, so {left_out:,} rows are left out, "
+            "and a model built from this fit will lack those transitions.",
             DataWarning,
         )
     return matched

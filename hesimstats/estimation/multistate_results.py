@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from hesimstats.curves.base import Curve
+from hesimstats.curves.competing import competing_probabilities
 from hesimstats.errors import InputError, quoted, suggest
 from hesimstats.estimation.joint import JointResults
 from hesimstats.estimation.survival_results import SurvivalResults
@@ -80,7 +81,9 @@ class MultiStateResults(JointResults):
         frames = {move: self[move].predict(newdata, *args, **kwargs) for move in self}
         return self._stacked(frames, ["from", "to"])
 
-    def plot(self, times: Any = None, *, by: str | None = None, entry: str | None = None, ax: Any = None) -> Any:
+    def plot(
+        self, times: Any = None, *, by: str | None = None, entry: str | None = None, ax: Any = None
+    ) -> Any:
         """Draw the fitted chance of being in each state over the Aalen-Johansen estimate.
 
         Patients start in the first state. The fitted lines come from 40,000 simulated paths with

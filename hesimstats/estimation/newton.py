@@ -39,6 +39,8 @@ class Optimum:
         but does not hold some parameters in place; ``"failed"`` if it is still rising.
     loose
         True for each parameter that is to blame when the status is not ``"converged"``.
+    held_covariance
+        At an edge, the covariance with the loose directions held where they are.
     """
 
     params: np.ndarray
@@ -46,6 +48,7 @@ class Optimum:
     covariance: np.ndarray
     status: Status = "converged"
     loose: np.ndarray | None = None
+    held_covariance: np.ndarray | None = None
 
     @property
     def converged(self) -> bool:
@@ -66,12 +69,14 @@ class Optimum:
         if self.status == "failed":
             raise ConvergenceError(
                 f"The fit found no maximum of the likelihood: {blamed} did not settle. "
-                f"The data may be too few for this model, or the maximum outside its range. {advice}".strip()
+                "The data may be too few for this model, or the maximum outside its range. "
+                f"{advice}".strip()
             )
         warn(
             f"The likelihood has no interior maximum in {blamed}: the estimate runs to the edge "
-            "of its range, or the data say nothing about it. Its value, standard error and "
-            f"draws are not to be relied on. {advice}".strip(),
+            "of its range, or the data say nothing about it. Its value and standard error are "
+            "not to be relied on, and draws leave out its uncertainty. "
+            f"{advice}".strip(),
             ConvergenceWarning,
         )
 
@@ -84,12 +89,14 @@ def join_optima(parts: Sequence[Optimum]) -> Optimum:
         & (True if part.loose is None else part.loose)
         for part in parts
     ]
+    held = [p.covariance if p.held_covariance is None else p.held_covariance for p in parts]
     return Optimum(
         np.concatenate([part.params for part in parts]),
         sum(part.value for part in parts),
         block_diag(*(part.covariance for part in parts)),
         worst,
         np.concatenate(loose),
+        block_diag(*held) if worst == "edge" else None,
     )
 
 
@@ -158,7 +165,10 @@ def maximize(
         root = transform @ point.axes / np.sqrt(np.maximum(point.curvature, LEAST_CURVATURE))
         directions = point.axes[:, loose_axes] if status != "failed" else (x - start)[:, None]
         loose = _parameters_along(directions, transform)
-    return Optimum(transform @ x, float(point.value * weight), root @ root.T / weight, status, loose)
+        firm = root[:, ~loose_axes]
+        held = firm @ firm.T / weight if status == "edge" else None
+        covariance = root @ root.T / weight
+    return Optimum(transform @ x, float(point.value * weight), covariance, status, loose, held)
 
 
 def _climb(

@@ -101,7 +101,9 @@ def _fitted_waits(
     curves = {pair: part._as_curve() for pair, part in parts.items()}
     columns = columns_in(curves)
     if any(curve._lacks_clock for (origin, _), curve in curves.items() if origin):
-        raise InputError("The plot needs the fit's clock. Give multistate clock='reset' or 'forward'.")
+        raise InputError(
+            "The plot needs the fit's clock. Give multistate clock='reset' or 'forward'."
+        )
     weights = weights * patients[columns].notna().all(axis=1).to_numpy()
     if not weights.any():
         raise InputError(
@@ -148,4 +150,6 @@ def _simulate(
         np.add.at(changes, (step, state[moves]), -1)
         np.add.at(changes, (step, after[moves]), 1)
         state = np.where(moves, after, -1)
-    raise InputError(f"Some patients move over {_MOST_MOVES:,} times. Plot a shorter span of times.")
+    raise InputError(
+        f"Some patients move over {_MOST_MOVES:,} times. Plot a shorter span of times."
+    )

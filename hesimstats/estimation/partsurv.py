@@ -29,7 +29,9 @@ class PartSurvResults(JointResults):
 
     def __getitem__(self, endpoint: str) -> SurvivalResults:
         if endpoint not in list(self):
-            raise InputError(f"The fit has no endpoint {quoted(endpoint)}. {suggest(endpoint, self)}")
+            raise InputError(
+                f"The fit has no endpoint {quoted(endpoint)}. {suggest(endpoint, self)}"
+            )
         return self._part(f"{endpoint}:")
 
     def curves(self) -> dict[str, Curve]:
@@ -117,12 +119,17 @@ def partsurv(
             "{'pfs': 'Surv(pfs_time, pfs_status) ~ arm', 'os': 'Surv(os_time, os_status) ~ arm'}."
         )
     frame = as_frame(data, "data")
-    own = options_for_each(formulas, dist=dist, ancillary=ancillary, background=background, cure=cure)
-    common = {"weights": weights, "time_unit": time_unit, "subject": subject, "functions": functions}
+    own = options_for_each(
+        formulas, dist=dist, ancillary=ancillary, background=background, cure=cure
+    )
+    common = {
+        "weights": weights,
+        "time_unit": time_unit,
+        "subject": subject,
+        "functions": functions,
+    }
     parts = {}
     for endpoint, formula in formulas.items():
         with naming(endpoint):
-            parts[f"{endpoint}:"] = SurvivalModel(
-                formula, frame, clock="forward", **own[endpoint], **common
-            )
+            parts[f"{endpoint}:"] = SurvivalModel(formula, frame, **own[endpoint], **common)
     return PartSurvModel(parts, needs_subject=False, name=name)

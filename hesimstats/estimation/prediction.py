@@ -90,7 +90,9 @@ def _points(kind: str, times: Any, p: Any) -> tuple[str, np.ndarray]:
             raise InputError("A quantile takes probabilities, p=, and not times= as well.")
         chances = as_times(next(x for x in (p, times, 0.5) if x is not None), "p")
         if chances.max() > 1:
-            raise InputError(f"A quantile takes probabilities, p=, from 0 to 1, not {chances.max():g}.")
+            raise InputError(
+                f"A quantile takes probabilities, p=, from 0 to 1, not {chances.max():g}."
+            )
         return "p", chances
     if p is not None:
         raise InputError(f"p= is for kind='quantile', not kind={kind!r}. Give times=.")

@@ -80,11 +80,12 @@ def read_response(left: str, frame: pd.DataFrame, functions: Any = None) -> Resp
 
 
 def _surv(*parts: Any, **named: Any) -> dict[str, Any]:
-    status = [named.pop(role) for role in ("event", "status") if role in named]
+    keywords = ("start", "time", "time2", "stop", "event", "status")
+    parts += tuple(named.pop(keyword) for keyword in keywords if keyword in named)
     roles = {1: ["time"], 2: ["time", "status"], 3: ["start", "time", "status"]}
-    if named or not parts or len(parts) + len(status) not in roles:
+    if named or len(parts) not in roles:
         raise InputError(f"write {_FORMS}.")
-    return dict(zip(roles[len(parts) + len(status)], [*parts, *status], strict=True))
+    return dict(zip(roles[len(parts)], parts, strict=True))
 
 
 def _interval(left: Any, right: Any) -> dict[str, Any]:

@@ -33,6 +33,7 @@ class Estimate:
     resamples: np.ndarray | None = None
     failures: int = 0
     unsettled: tuple[str, ...] = ()
+    held_covariance: np.ndarray | None = None
 
 
 class FitResults(LikelihoodModelResults):
@@ -66,7 +67,9 @@ class FitResults(LikelihoodModelResults):
     # asked for, from `self.coef(name)`, and pass what you return through `self._with_given`.
     # Store nothing derived from the estimate: `bootstrap` and `given` make shallow copies.
 
-    def __init__(self, model: Any, estimate: Estimate, name: str | None = None, block: Any = None) -> None:
+    def __init__(
+        self, model: Any, estimate: Estimate, name: str | None = None, block: Any = None
+    ) -> None:
         self._estimate = estimate
         self.name = name
         self._given: tuple[Mapping[str, Any], ...] = ()
@@ -77,7 +80,10 @@ class FitResults(LikelihoodModelResults):
     def _new_block(self) -> Any:
         params, resamples = self._estimate.params, self._estimate.resamples
         if resamples is None:
-            return MultiNormal(params, self._estimate.covariance, name=self.name)
+            # Normal draws along a runaway direction would reach absurd values on its other side.
+            held = self._estimate.held_covariance
+            covariance = self._estimate.covariance if held is None else held
+            return MultiNormal(params, covariance, name=self.name)
         frame = pd.DataFrame(resamples, columns=params.index)
         return Empirical(frame, name=self.name, base=params.to_dict())
 
@@ -223,7 +229,10 @@ class FitResults(LikelihoodModelResults):
             )
         if not self.converged:
             blamed = listing(self._estimate.unsettled) or "some parameters"
-            notes.append(f"Warning: the likelihood has no interior maximum in {blamed}.")
+            notes.append(
+                f"Warning: the likelihood has no interior maximum in {blamed}. "
+                "Draws leave out the uncertainty in that direction."
+            )
         return notes
 
     def coef(self, name: str) -> Quantity:
@@ -318,9 +327,8 @@ class FitResults(LikelihoodModelResults):
         >>> fit.bootstrap(50, seed=1).cov_type
         'bootstrap'
         """
-        check_count("n", n, 2)
-        max_failures = n if max_failures is None else max_failures
-        check_count("max_failures", max_failures, 0)
+        n = check_count("n", n, 2)
+        max_failures = n if max_failures is None else check_count("max_failures", max_failures, 0)
         resampler = Resampler(self.model._patients().by(subject), strata)
         if not self.converged:
             raise ConvergenceError(

@@ -10,10 +10,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from hesimstats.curves.families.fracpoly import FracPoly
+from hesimstats.curves.families.piecewise import Piecewise
+from hesimstats.curves.families.spline import Spline
 from hesimstats.curves.family import LINKS
 from hesimstats.estimation.likelihood import Likelihood
-from hesimstats.estimation.newton import Optimum, maximize, refine_many
+from hesimstats.estimation.newton import Derivatives, Optimum, maximize, refine_many
 
+_ONE_PEAK = (Spline, Piecewise, FracPoly)
 _PROBES = 200  # The event times, per chunk, at which sensitivity is measured.
 
 
@@ -26,14 +30,72 @@ def search(
         np.array([LINKS[links[name]].link(start[name]) for name in likelihood.free], dtype=float)
         for start in starts
     ]
-    found = [climb(likelihood, weights, likelihood.flat_params(level)) for level in levels]
+    found = [
+        climb(likelihood, weights, _first_params(likelihood, weights, level)) for level in levels
+    ]
     if not _best(found).converged and len(likelihood.free) > 1:
         # An edge reached from one side may hide a higher maximum elsewhere.
         for params in _starts_around(likelihood, levels[0]):
             scout = _climb_along(suited(likelihood, params), weights, params, max_steps=12)
             if scout.value > _best(found).value + 1e-6 * weights.mean():
                 found.append(climb(likelihood, weights, scout.params))
+    elif len(likelihood.free) > 2 and not isinstance(likelihood.family, _ONE_PEAK):
+        others = _other_peaks(likelihood, weights, _best(found))
+        found += [climb(likelihood, weights, params) for params in others]
     return _best(found)
+
+
+def _other_peaks(
+    likelihood: Likelihood, weights: np.ndarray, peak: Optimum
+) -> Iterator[np.ndarray]:
+    """Yield starts for other maxima, which a flexible family has if events come in two waves.
+
+    It looks at the profile likelihood far to each side in the last shape parameter: first on a
+    few rows, with the covariates' effects held, and on all rows only if that looks promising.
+    """
+    small = suited(likelihood.thinned(150), peak.params)
+    links = [small.family.parameters[name] for name in small.free]
+    shapes = [j for j, name in enumerate(small.free) if name != small.family.location]
+    shape = max(shapes, key=lambda j: (links[j] == "identity", j))
+    shifts, centre, weight = _shifts(small), small.working(peak.params), float(weights.mean())
+    for reach in (-2.5, 2.5):
+        far = centre + shifts[:, shape] * reach / small.directions[shape, shape]
+        x, height = _scout(small, weights, far, np.delete(shifts, shape, axis=1))
+        if height > small.value(centre, weights) - 5 * weight:
+            height = likelihood.along(small.directions).value(x, weights)
+            if height > peak.value - weight * (3 + likelihood.rows / 300):
+                yield small.transform @ x
+
+
+def _first_params(likelihood: Likelihood, weights: np.ndarray, level: np.ndarray) -> np.ndarray:
+    """Return coefficients with no covariate effects, improved on a few rows if rows are costly."""
+    params = likelihood.flat_params(level)
+    if likelihood.rows < 2000 or likelihood.has_exact_derivatives:
+        return params
+    small = suited(likelihood.thinned(150), params)
+    better = _scout(small, weights, small.working(params), _shifts(small))[0]
+    # The few rows may have allowed what the rest do not, such as a spline that turns.
+    is_allowed = np.isfinite(likelihood.along(small.directions).value(better, weights))
+    return small.transform @ better if is_allowed else params
+
+
+def _shifts(likelihood: Likelihood) -> np.ndarray:
+    """Return, as columns, the change in x that moves every row one step along each direction."""
+    moves = likelihood.directions.T
+    return np.column_stack([likelihood.working(likelihood.flat_params(move)) for move in moves])
+
+
+def _scout(
+    likelihood: Likelihood, weights: np.ndarray, x: np.ndarray, moves: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """Return the point and height reached from x in a few steps along the columns of `moves`."""
+
+    def objective(z: np.ndarray) -> Derivatives:
+        value, gradient, hessian = likelihood.derivatives((x + moves @ z)[None], weights[None])
+        return value[0], gradient[0] @ moves, moves.T @ hessian[0] @ moves
+
+    end = maximize(objective, np.zeros(moves.shape[1]), weight=float(weights.mean()), max_steps=5)
+    return x + moves @ end.params, end.value
 
 
 def _best(found: Sequence[Optimum]) -> Optimum:
@@ -69,13 +131,17 @@ def climb(likelihood: Likelihood, weights: np.ndarray, params: np.ndarray) -> Op
     return optimum
 
 
-def _climb_along(likelihood: Likelihood, weights: np.ndarray, params: np.ndarray, max_steps: int = 200) -> Optimum:
-    def objective(x: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+def _climb_along(
+    likelihood: Likelihood, weights: np.ndarray, params: np.ndarray, max_steps: int = 200
+) -> Optimum:
+    def objective(x: np.ndarray) -> Derivatives:
         value, gradient, hessian = likelihood.derivatives(x[None], weights[None])
         return value[0], gradient[0], hessian[0]
 
     start, weight = likelihood.working(params), float(weights.mean())
-    return maximize(objective, start, transform=likelihood.transform, weight=weight, max_steps=max_steps)
+    return maximize(
+        objective, start, transform=likelihood.transform, weight=weight, max_steps=max_steps
+    )
 
 
 def refit(likelihood: Likelihood, weights: np.ndarray, params: np.ndarray) -> np.ndarray:
@@ -107,7 +173,8 @@ def _directions(likelihood: Likelihood, params: np.ndarray) -> np.ndarray:
     """Return a direction for each predictor, by Gram-Schmidt on the log hazard's sensitivities."""
     slopes = _sensitivities(likelihood, params)
     count, terms = len(likelihood.free), likelihood.terms
-    directions, done = np.eye(count), []
+    directions = np.eye(count)
+    done: list[int] = []
     for j in sorted(range(count), key=lambda k: -len(terms[k])):
         size = np.sqrt(np.mean(slopes[:, j] ** 2))
         if not size > 0:
@@ -132,7 +199,9 @@ def _sensitivities(likelihood: Likelihood, params: np.ndarray) -> np.ndarray:
     parts = []
     for chunk in with_events[:: max(len(with_events) // 4, 1)]:
         times = chunk.time if chunk.upper is None else (chunk.time + chunk.upper) / 2
-        rows = np.argsort(times)[np.linspace(0, times.size - 1, min(times.size, _PROBES), dtype=int)]
+        rows = np.argsort(times)[
+            np.linspace(0, times.size - 1, min(times.size, _PROBES), dtype=int)
+        ]
         centre = [np.broadcast_to(p[0], times.shape)[rows] for p in likelihood.predictors(chunk, x)]
         steps = np.full(count, 1e-4)
         for _ in range(6):  # Shrink any step that is large in its parameter's own units.

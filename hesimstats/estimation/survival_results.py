@@ -48,8 +48,6 @@ class SurvivalResults(FitResults, CurveLike):
     def _as_curve(self) -> Curve:
         model, parameters = self.model, self._parameters()
         theta = parameters.pop("theta") if model._cure else None
-        for name in model.family._no_intercept:
-            parameters.setdefault(name, 1.0)  # type: ignore[arg-type]
         curve: Curve = Parametric(model.family, parameters, model.clock, model.time_unit)
         if theta is not None:
             curve = curve.cure(theta, kind=model._cure)

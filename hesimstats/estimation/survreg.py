@@ -47,7 +47,8 @@ def survreg(
     data : DataFrame, dict or path
         Rows with a missing value in a column that is used are dropped, with a warning.
     dist : str or Family
-        A family's name, ``hs.Spline(...)``, ``hs.Piecewise(...)``, ``hs.FracPoly(...)`` or your own.
+        A family's name, ``hs.Spline(...)``, ``hs.Piecewise(...)``, ``hs.FracPoly(...)``, or
+        your own family.
     ancillary : dict or str, optional
         Covariates for other parameters, as in ``{"shape": "arm"}``. A string applies to them all.
     weights : str or array, optional
@@ -63,7 +64,7 @@ def survreg(
     clock : {"reset", "forward"}, optional
         Whether the times run from entering the state or from the start of the model.
     subject : str, optional
-        The column that identifies patients with several rows, for sandwich errors and the bootstrap.
+        The column that identifies patients who have several rows.
     functions : dict, optional
         Further functions that the formula may call.
     name : str, optional
@@ -181,8 +182,8 @@ class SurvivalModel(FitModel):
                 parameters = likelihood.parameters(likelihood.predictors(chunk, x))
             if np.any(self.family._rises(**{p: parameters[p] for p in self.family.parameters})):
                 warn(
-                    f"{prefix} The fitted {self.family!r} has survival that rises at some times, so "
-                    "it cannot be used for prediction or in a model. Use fewer knots, or fewer "
+                    f"{prefix} The fitted {self.family!r} has survival that rises at some times, "
+                    "so it cannot be used for prediction or in a model. Use fewer knots, or fewer "
                     "ancillary covariates.".strip(),
                     ConvergenceWarning,
                 )
@@ -223,7 +224,7 @@ class SurvivalModel(FitModel):
         return search.refit(search.suited(self._likelihood, start), weights, start)
 
     def loglike(self, params: Any) -> float:
-        """Return the log-likelihood at coefficients given by name, or in the order of ``params``."""
+        """Return the log-likelihood at coefficients given by name or by position."""
         x = self._likelihood.working(self._in_order(params))
         with np.errstate(all="ignore"):
             return self._likelihood.value(x, self._weights(self._patients().weights))
@@ -262,7 +263,9 @@ def _right_sides(family: Family, right: str, ancillary: Any, cured: bool) -> dic
         if isinstance(side, list | tuple):
             side = " + ".join(map(str, side)) or "1"
         if not isinstance(side, str):
-            raise InputError(f"ancillary[{name!r}] is {quoted(side)}; give text such as 'arm + age'.")
+            raise InputError(
+                f"ancillary[{name!r}] is {quoted(side)}; give text such as 'arm + age'."
+            )
         sides[name] = side.strip().removeprefix("~").strip()
     return sides
 
@@ -323,8 +326,8 @@ def _usable_rows(
     response = response[usable]
     if not response.event.any():
         raise InputError(
-            f"{left} has no events in its {np.count_nonzero(usable):,} usable rows, so no curve can "
-            "be fitted. Check that the status is 1 for an event."
+            f"{left} has no events in its {np.count_nonzero(usable):,} usable rows, so no curve "
+            "can be fitted. Check that the status is 1 for an event."
         )
     return rows[usable], response
 

@@ -42,7 +42,9 @@ def plot_fit(
             if observed is not None:
                 steps = _rows(observed, title, name)
                 at = steps["time"].to_numpy(), steps["estimate"].to_numpy()
-                axis.step(*at, where="post", color=colour, linewidth=0.8, label=f"{name}, {estimator}")
+                axis.step(
+                    *at, where="post", color=colour, linewidth=0.8, label=f"{name}, {estimator}"
+                )
         is_first = len(axes) == 1 or axis.get_subplotspec().is_first_col()  # type: ignore[union-attr]
         style.label_axes(axis, xlabel, ylabel if is_first else None)
         style.thousands(axis.xaxis, axis.yaxis)
