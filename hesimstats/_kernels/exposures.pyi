@@ -12,10 +12,9 @@ class Years(Meter):
         self,
         state: int,
         factor: Field | None,
-        low: float = ...,
-        high: float = ...,
+        low: Field | None = None,
+        high: Field | None = None,
         from_entry: bool = False,
-        origin: Field | None = None,
     ) -> None: ...
 
 class Moves(Meter):

@@ -4,6 +4,7 @@ import numpy as np
 
 from libc.math cimport INFINITY, exp
 from libc.stdint cimport int32_t
+from libc.string cimport memcpy
 
 from hesimstats._kernels.batch cimport CHUNK, Batch, Field, item
 from hesimstats._kernels.tallies cimport Tally
@@ -17,7 +18,8 @@ cdef struct Edge:
     # A moment in each stay, and the discounted years from time 0 to it under each schedule.
     const double* time
     const double* years[MOST_SCHEDULES]
-    double room[MOST_SCHEDULES + 1][CHUNK]
+    double held[CHUNK]
+    double room[MOST_SCHEDULES][CHUNK]
 
 
 cdef class Meter:
@@ -50,8 +52,9 @@ cdef class Exposures(Tally):
     cdef double[:, :, :, ::1] rates
     cdef Edge start, stop
     cdef Edge inner[2]
-    cdef Py_ssize_t latest  # The inner edge set last, and the meter whose upper end it is.
-    cdef void* latest_meter
+    cdef Py_ssize_t latest  # The inner edge set last, which often begins the next window too.
+    cdef void* latest_time
+    cdef bint latest_from_entry
     cdef double zeros[CHUNK]
 
     def __init__(self, shape, groups, states, meters, schedules):
@@ -62,7 +65,8 @@ cdef class Exposures(Tally):
         for meter in self.meters:
             self.fits((<Meter?>meter).factor)
             if isinstance(meter, Years):
-                self.fits((<Years>meter).origin)
+                self.fits((<Years>meter).low)
+                self.fits((<Years>meter).high)
         longest = max([len(pair[0]) for pair in schedules], default=1)
         starts = np.full((self.schedules, longest + 1), np.inf)
         rates = np.zeros((shape[0], shape[1], self.schedules, longest))
@@ -78,7 +82,7 @@ cdef class Exposures(Tally):
         cdef const double* weight
         cdef void* meter
         self.start.time = self.stop.time = NULL
-        self.latest_meter = NULL
+        self.latest_time = NULL
         for m in range(self.out.shape[3]):
             meter = item(<void*>self.meters, m)
             if (<Meter>meter).state != batch.state:
@@ -108,16 +112,18 @@ cdef class Exposures(Tally):
             self.place(&self.stop, batch, batch.stop)
         return &self.stop
 
-    cdef const Edge* within(
-        self, const Batch* batch, const double* origin, double reading
-    ) noexcept nogil:
-        """Return the moment in each stay that is nearest to origin + reading."""
-        self.latest = 1 - self.latest
-        cdef Edge* edge = &self.inner[self.latest]
-        cdef double* time = edge.room[MOST_SCHEDULES]
-        batch.loops.clamp(time, origin, reading, batch.start, batch.stop, batch.n)
-        self.place(edge, batch, time)
-        return edge
+    cdef const Edge* within(self, const Batch* batch, Field time, bint from_entry) noexcept nogil:
+        """Return the moment in each stay that is nearest to a time. The last two stay valid."""
+        cdef Edge* edge
+        if self.latest_time != <void*>time or self.latest_from_entry != from_entry:
+            self.latest, self.latest_time = 1 - self.latest, <void*>time
+            self.latest_from_entry = from_entry
+            edge = &self.inner[self.latest]
+            memcpy(edge.held, batch.start, batch.n * sizeof(double))
+            time.add_to(batch, edge.held, from_entry, 1.0)
+            batch.loops.clamp(edge.held, batch.start, batch.stop, batch.n)
+            self.place(edge, batch, edge.held)
+        return &self.inner[self.latest]
 
     cdef void place(self, Edge* edge, const Batch* batch, const double* time) noexcept nogil:
         cdef Py_ssize_t k, step
@@ -153,49 +159,32 @@ cdef class Exposures(Tally):
 
 
 cdef class Years(Meter):
-    """The years spent while a clock reads between low and high.
+    """The years spent between two model times or, if from_entry, two times in state.
 
-    The clock starts on entry to the state, or at each path's model time `origin`, or else at 0.
+    An end that is None is open.
     """
 
-    cdef double low, high
+    cdef Field low, high
     cdef bint from_entry
-    cdef Field origin
 
-    def __init__(self, state, factor, low=-INFINITY, high=INFINITY, from_entry=False, origin=None):
+    def __init__(self, state, factor, low=None, high=None, from_entry=False):
         super().__init__(state, factor)
-        self.low, self.high, self.from_entry, self.origin = low, high, from_entry, origin
-
-    cdef bint follows(self, Years other) noexcept nogil:
-        return (
-            other.high == self.low
-            and other.from_entry == self.from_entry
-            and other.origin is self.origin
-        )
+        self.low, self.high, self.from_entry = low, high, from_entry
 
     cdef void measure(
         self, Exposures owner, const Batch* batch, const double* weight, double* sums
     ) noexcept nogil:
-        cdef double scratch[CHUNK]
-        cdef const double* origin = batch.start if self.from_entry else owner.zeros
         cdef const Edge* low
         cdef const Edge* high
         cdef Py_ssize_t k
-        if self.origin is not None:
-            self.origin.load(batch, scratch)
-            origin = scratch
-        if self.low == -INFINITY:
+        if self.low is None:
             low = owner.at_start(batch)
-        elif owner.latest_meter != NULL and self.follows(<Years>owner.latest_meter):
-            low = &owner.inner[owner.latest]
         else:
-            low = owner.within(batch, origin, self.low)
-            owner.latest_meter = NULL
-        if self.high == INFINITY:
+            low = owner.within(batch, self.low, self.from_entry)
+        if self.high is None:
             high = owner.at_stop(batch)
         else:
-            high = owner.within(batch, origin, self.high)
-            owner.latest_meter = <void*>self
+            high = owner.within(batch, self.high, self.from_entry)
         sums[0] += batch.loops.sum_gaps(weight, high.time, low.time, batch.n)
         for k in range(owner.schedules):
             sums[k + 1] += batch.loops.sum_gaps(weight, high.years[k], low.years[k], batch.n)

@@ -21,6 +21,7 @@
 #endif
 
 #define HS_GOLDEN UINT64_C(0x9E3779B97F4A7C15)
+#define HS_SAME_TIME 1e-12 /* A move later than a time by this fraction of it is not later. */
 #define HS_LANES 16 /* Partial sums. The same for every instruction set, as is their order. */
 
 HS_INLINE uint64_t hs_bits(double x) {
@@ -66,7 +67,7 @@ typedef struct {
     void (*affine)(double *, double, double, ptrdiff_t);
     void (*combine)(double *, double, const double *, double, double, ptrdiff_t);
     void (*multiply)(double *, const double *, ptrdiff_t);
-    void (*clamp)(double *, const double *, double, const double *, const double *, ptrdiff_t);
+    void (*clamp)(double *, const double *, const double *, ptrdiff_t);
     void (*race)(double *, double *, const double *, double, ptrdiff_t);
     void (*merge)(double *, double *, const double *, const double *, ptrdiff_t);
     int (*settle)(double *, double *, const double *, const double *, double, double, ptrdiff_t);

@@ -5,6 +5,7 @@ ctypedef Py_ssize_t count
 
 cdef extern from "vector.h" nogil:
     const uint64_t GOLDEN "HS_GOLDEN"
+    const double HS_SAME_TIME
     uint64_t mix "hs_mix"(uint64_t)
 
     ctypedef struct Stretch "hs_stretch":
@@ -25,7 +26,7 @@ cdef extern from "vector.h" nogil:
         void (*affine)(double*, double, double, count) noexcept nogil
         void (*combine)(double*, double, values, double, double, count) noexcept nogil
         void (*multiply)(double*, values, count) noexcept nogil
-        void (*clamp)(double*, values, double, values, values, count) noexcept nogil
+        void (*clamp)(double*, values, values, count) noexcept nogil
         void (*race)(double*, double*, values, double, count) noexcept nogil
         void (*merge)(double*, double*, values, values, count) noexcept nogil
         bint (*settle)(double*, double*, values, values, double, double, count) noexcept nogil

@@ -16,6 +16,9 @@ cdef extern from "vector_sets.h" nogil:
     const Loops* hs_loops_at(int level)
 
 
+SAME_TIME = HS_SAME_TIME
+
+
 def instruction_sets():
     """Return the names of the instruction sets that run here, the fastest last."""
     names = []

@@ -49,10 +49,8 @@ HS_LOOP(void, multiply)(double *__restrict x, const double *__restrict y, ptrdif
     HS_EACH(i, n) x[i] *= y[i];
 }
 
-/* out = x + shift, held between low and high. */
-HS_LOOP(void, clamp)(double *__restrict out, const double *x, double shift, const double *low,
-                     const double *high, ptrdiff_t n) {
-    HS_EACH(i, n) out[i] = hs_at_most(hs_at_least(x[i] + shift, low[i]), high[i]);
+HS_LOOP(void, clamp)(double *__restrict x, const double *low, const double *high, ptrdiff_t n) {
+    HS_EACH(i, n) x[i] = hs_at_most(hs_at_least(x[i], low[i]), high[i]);
 }
 
 /* Enter one more contender. A tie leaves the earlier one in the lead. */
@@ -84,11 +82,12 @@ HS_LOOP(int, settle)(double *__restrict stop, double *__restrict winner,
                      const double *__restrict start, const double *__restrict limit,
                      double horizon, double aged, ptrdiff_t n) {
     uint64_t endless = 0;
+    double beyond = horizon * (1.0 + HS_SAME_TIME);
     HS_EACH(i, n) {
         double time = hs_at_least(stop[i], start[i]), won = winner[i];
         won = hs_at_least(won, time >= limit[i] ? aged : -1.0);
         time = hs_at_most(time, limit[i]);
-        winner[i] = hs_at_most(won, time > horizon ? -1.0 : aged);
+        winner[i] = hs_at_most(won, time > beyond ? -1.0 : aged);
         time = hs_at_most(time, horizon);
         stop[i] = time;
         endless |= hs_bits(time - time);

@@ -13,6 +13,9 @@ class Baseline(Shaped): ...
 class Fixed(Wait):
     def __init__(self, time: Field, forward: bool) -> None: ...
 
+class Switch(Wait):
+    def __init__(self, shape: _Shape, options: Sequence[Wait], choice: np.ndarray) -> None: ...
+
 class Scaled(Wait):
     def __init__(
         self, baseline: Baseline, log_ratio: Field | None, log_scale: Field | None, forward: bool

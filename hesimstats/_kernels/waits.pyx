@@ -4,10 +4,11 @@ import numpy as np
 from scipy.special import cython_special
 
 from cpython.pycapsule cimport PyCapsule_GetName, PyCapsule_GetPointer
+from libc.float cimport DBL_MAX
 from libc.math cimport INFINITY, fabs, sqrt
 from libc.string cimport memcpy
 
-from hesimstats._kernels.batch cimport CHUNK, Batch, Field, Shaped
+from hesimstats._kernels.batch cimport CHUNK, Batch, Field, Shaped, item
 from hesimstats._kernels.vector cimport Stretch
 
 ctypedef double (*special)(double, int) noexcept nogil
@@ -49,6 +50,31 @@ cdef class Fixed(Wait):
         self.time.load(batch, y)
         for i in range(batch.n):
             y[i] = max(y[i], batch.start[i]) if self.forward else y[i] + batch.start[i]
+
+
+cdef class Switch(Wait):
+    """One of several waits: options[choice[draw, strategy]]."""
+
+    cdef tuple options
+    cdef const Py_ssize_t[:, :] choice
+
+    def __init__(self, shape, options, choice):
+        self.shape, self.options, self.in_logs = tuple(shape), tuple(options), True
+        cdef Wait option
+        for option in self.options:
+            self.fits(option)
+            self.is_random |= option.is_random
+            self.in_logs &= option.in_logs
+        if not 0 <= np.min(choice) <= np.max(choice) < len(options):
+            raise ValueError(f"a choice is not one of the {len(options)} options")
+        self.choice = np.broadcast_to(choice, shape[:2])
+
+    cdef void draw(self, const Batch* batch, double* y) noexcept nogil:
+        cdef void* option = item(<void*>self.options, self.choice[batch.draw, batch.strategy])
+        (<Wait>option).draw(batch, y)
+        if (<Wait>option).in_logs and not self.in_logs:
+            batch.loops.exp(y, batch.n)
+            batch.loops.combine(y, 1.0, batch.start, 1.0, 0.0, batch.n)
 
 
 cdef class Baseline(Shaped):
@@ -357,7 +383,7 @@ cdef class Piecewise(Wait):
         if rates[k] == INFINITY:
             return reading
         hazard += cumhaz[k] + rates[k] * (reading - starts[k])
-        k = last_at_most(cumhaz, n, hazard)
+        k = last_at_most(cumhaz, n, min(hazard, DBL_MAX))
         if rates[k] == INFINITY:
             return starts[k]
         return starts[k] + (hazard - cumhaz[k]) / rates[k] if rates[k] > 0 else INFINITY
