@@ -68,7 +68,7 @@ class Family:
     def __init_subclass__(cls) -> None:
         if "name" not in vars(cls):
             cls.name = cls.__name__
-        if cls.parameters and not cls.location:
+        if isinstance(cls.parameters, dict) and cls.parameters and not cls.location:
             cls.location = next(iter(cls.parameters))
 
     def __repr__(self) -> str:
@@ -178,6 +178,9 @@ def spread_list(
         if alias not in named:
             continue
         listed = named.pop(alias)
+        if hasattr(listed, "keys"):  # Such as a joint parameter: by name if it can be, or in order.
+            members = dict(listed)
+            listed = [members[key] for key in (names if set(members) == set(names) else members)]
         is_list = hasattr(listed, "__len__") and getattr(listed, "ndim", 1) > 0
         values = list(listed) if is_list else [listed]
         if len(values) != len(names):

@@ -8,11 +8,11 @@ import numpy as np
 
 from hesimstats.curves.base import Curve, as_curve
 from hesimstats.curves.hazards.base import Hazard
-from hesimstats.curves.hazards.combined import Added, Mixed, Selected
+from hesimstats.curves.hazards.combined import Mixed, Selected
 from hesimstats.curves.hazards.simple import Steady
 from hesimstats.curves.setting import A_SHARE, Range, Setting, constant_input
 from hesimstats.errors import InputError, listing
-from hesimstats.quantities.algebra import if_chosen, is_stepwise
+from hesimstats.quantities.algebra import is_stepwise
 from hesimstats.quantities.lookups import Choice
 from hesimstats.quantities.node import Node, altered
 from hesimstats.quantities.quantity import Quantity
@@ -129,14 +129,12 @@ class ChosenCurve(Choice, _Several):
     def _build(self, setting: Setting) -> Hazard:
         if CLOCKS.isdisjoint(self.index._needs):
             return self._chosen(setting)
-        if is_stepwise(self.index):
-            return setting.in_steps(self.index, self._chosen)
-        return Added(
-            [
-                setting.scaled(option._bind(setting), if_chosen(self, k), "A look-up", A_SHARE)
-                for k, option in enumerate(self.options)
-            ]
-        )
+        if not is_stepwise(self.index):
+            raise InputError(
+                f"The choice of curve by {self.index!r} changes at times that cannot be worked "
+                "out. Compare hs.time, hs.time_in_state or age + hs.time itself, or use splice."
+            )
+        return setting.in_steps(self.index, self._chosen)
 
     def _chosen(self, setting: Setting) -> Hazard:
         index = setting.position(self.index)

@@ -16,11 +16,11 @@ from hesimstats.errors import InputError, quoted
 from hesimstats.quantities.algebra import is_stepwise, jumps
 from hesimstats.quantities.node import walk
 from hesimstats.quantities.parameters import Uncertain
-from hesimstats.quantities.quantity import Quantity, as_quantity
+from hesimstats.quantities.quantity import ROUNDINGS, Quantity, as_quantity
 from hesimstats.quantities.scope import CLOCKS, Scope, first
 from hesimstats.quantities.variables import Variable
 
-# With no horizon, steps in time are followed for this many years; the last value then holds.
+# With no horizon, endless steps such as floor(time) are followed for this many years.
 _LIFETIME = 200.0
 
 
@@ -116,25 +116,27 @@ class Setting:
         timed.from_left = False
         return timed
 
-    @property
-    def _end(self) -> float:
-        # With a margin, so that a step at the last time asked for is seen.
-        return (self.upto if self.upto < np.inf else _LIFETIME) + 0.01
+    def _end(self, quantity: Quantity) -> float:
+        """Return how far to follow a quantity's steps: a little past the last time asked for."""
+        if self.upto < np.inf:
+            return self.upto + 0.01
+        repeats = any(getattr(node, "ufunc", None) in ROUNDINGS for node in walk(quantity))
+        return _LIFETIME if repeats else 1e9
 
     def _cuts(self, quantity: Quantity) -> list[Values]:
         """Return the hazard's times at which a quantity may jump, in order."""
-        scope = self._clocks(self.scope, 0.0, 0.0)
-        found = jumps(quantity, scope, self.origin, self._end)
+        scope, end = self._clocks(self.scope, 0.0, 0.0), self._end(quantity)
+        found = jumps(quantity, scope, self.origin, end)
         if self.forward and "time_in_state" in quantity._needs:
-            later = jumps(quantity, scope, self.entry, self._end)
-            found += [np.minimum(self.entry + u, self._end) for u in (0.0, *later)]
+            later = jumps(quantity, scope, self.entry, end)
+            found += [np.minimum(self.entry + u, end) for u in (0.0, *later)]
         return list(np.sort(np.broadcast_arrays(*found), axis=0)) if found else []
 
     def in_steps(self, quantity: Quantity, build: Callable[["Setting"], Hazard]) -> Hazard:
         """Return the hazards built for each stretch in which a quantity is constant, joined."""
         cuts = self._cuts(quantity)
         pieces = []
-        for start, end in zip([0.0, *cuts], [*cuts, self._end], strict=True):
+        for start, end in zip([0.0, *cuts], [*cuts, self._end(quantity)], strict=True):
             scope = self._clocks(self.scope, (start + end) / 2, self.entry)
             used = self.used & (end > start) & (start <= self.upto)
             pieces.append(build(replace(self, scope=scope, used=used)))

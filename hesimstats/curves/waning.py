@@ -14,7 +14,9 @@ from hesimstats.curves.hazards.integrated import Ramp
 from hesimstats.curves.modifiers import Modified
 from hesimstats.curves.setting import A_TIME, Setting, constant_input
 from hesimstats.errors import InputError, quoted
-from hesimstats.quantities.node import columns_in
+from hesimstats.quantities.lookups import named_levels
+from hesimstats.quantities.node import columns_in, walk
+from hesimstats.quantities.regression import DesignMatrix
 from hesimstats.quantities.scope import Scope
 
 
@@ -79,12 +81,12 @@ class Wane(Modified):
         scope = setting.scope
         if scope._strategies is not None:
             return scope.under(self.to)
-        read = columns_in([self.curve, *(choice.index for choice, _ in setting.choices)])
+        tree = [self.curve, *(choice.index for choice, _ in setting.choices)]
         named = [
             name
-            for name in read
+            for name in columns_in(tree)
             if name == "strategy"
-            or (isinstance(self.to, str) and np.any(scope.leaf(f"column:{name}") == self.to))
+            or (isinstance(self.to, str) and self.to in _known_levels(name, tree, scope))
         ]
         if not named:
             raise InputError(
@@ -94,6 +96,17 @@ class Wane(Modified):
             )
         level = np.array(self.to, dtype=object if isinstance(self.to, str) else float)
         return scope.at({f"column:{name}": level for name in named})
+
+
+def _known_levels(name: str, tree: Any, scope: Scope) -> set[Any]:
+    """Return a column's levels in the data, and in the fits and look-ups that read it."""
+    key = f"column:{name}"
+    levels = set(np.ravel(scope.leaf(key)))
+    levels.update(*(listed for listed, _ in named_levels(tree, {key})))
+    for node in walk(tree):
+        if isinstance(node, DesignMatrix):
+            levels.update(node.design.levels.get(name, ()))
+    return levels
 
 
 def _strategy_columns(scope: Scope, choice: Any) -> list[str]:

@@ -142,6 +142,7 @@ def test_numbered_parameters_may_be_listed(values):
     curves = [
         hs.curve(hs.Piecewise([0, 1]), rate=[0.3, 0.1]),
         hs.curve(hs.Piecewise([1]), rates=np.array([0.3, 0.1])),
+        hs.curve(hs.Piecewise([1]), rate=hs.Empirical({"rate2": [0.1], "rate1": [0.3]})),
         hs.curve(hs.Piecewise([1]), rate1=0.6, rate2=0.2, hr=0.5),
         hs.curve(hs.Piecewise([12]), rate=[0.3 / 12, 0.1 / 12], time_unit="months"),
     ]

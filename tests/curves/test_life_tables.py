@@ -44,7 +44,7 @@ def test_everyone_dies_at_the_end_under_any_modifier(values):
         general.hazard_ratio(1 + hs.time / 100),
         TABLE.curve(60, "male", smr=0),
     ):
-        assert values(curve.survival(hs.time), times=[3, 4]).tolist() == [0, 0]
+        assert values(curve.survival(hs.time), times=[3, 4, np.inf]).tolist() == [0, 0, 0]
         assert values(curve.quantile(0.999)) == pytest.approx(3)
         assert values(curve.cycle_probability(), times=[2, 3]).tolist() == [1, 1]
 

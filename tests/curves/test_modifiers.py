@@ -104,6 +104,13 @@ def test_a_ratio_by_draw_row_and_time(values):
     assert found == pytest.approx(expected.ravel(), rel=1e-9)
 
 
+def test_steps_are_followed_with_no_horizon(values):
+    late = rate(0.001).hazard_ratio(hs.steps(hs.time, {0: 1, 500: 2}))
+    assert values(late.mean()) == pytest.approx(1000 - 500 * np.exp(-0.5))
+    yearly = rate(0.1).hazard_ratio(1 + np.floor(hs.time))
+    assert values(yearly.quantile(1 - np.exp(-0.8))) == pytest.approx(3.5)
+
+
 def test_a_jump_hidden_in_a_function_is_found(values):
     ratio = hs.apply(lambda t: np.where(t < 2.3, 0.5, 1.0), hs.time)
     assert values(rate(1).hazard_ratio(ratio).cumhaz(4)) == pytest.approx(2.85, abs=1e-7)
@@ -163,6 +170,12 @@ def test_waning_that_could_not_find_its_comparator_is_refused(values, refused):
     refused(lambda: values(by_dose.survival(5), data=ARMS | {"dose": [1, 2]}), "Outside a model")
 
 
+def test_waning_outside_a_model_finds_the_comparator_among_a_fits_levels(values):
+    data = {"time": [4, 6, 8, 12], "status": 1, "arm": ["SOC", "SOC", "New", "New"]}
+    fit = hs.survreg("Surv(time, status) ~ arm", data, dist="exponential").fit()
+    assert values(fit.wane("SOC", 2, 4).cumhaz(5), data={"arm": "New"}) == pytest.approx(0.7)
+
+
 def test_look_ups_among_curves(values, refused):
     # Each option is invalid, or undefined, for the other row.
     young = rate(hs.by("age", {50: 0.1}))
@@ -170,9 +183,8 @@ def test_look_ups_among_curves(values, refused):
     curve, data = hs.where(hs.column("age") < 60, young, old), {"age": [50, 70]}
     assert values(curve.cumhaz(2), data=data) == pytest.approx([0.2, 0.4])
     assert values(curve.mean(), data=data) == pytest.approx([10, 5])
-    for clock in (hs.time, np.sqrt(hs.time) ** 2):
-        in_turn = hs.steps(clock, {0: rate(0.1), 5: WEIBULL})
-        assert values(in_turn.cumhaz(20)) == pytest.approx(0.5 + 7)
+    assert values(hs.steps(hs.time, {0: rate(0.1), 5: WEIBULL}).cumhaz(20)) == pytest.approx(7.5)
+    refused(lambda: values(hs.where(np.sin(hs.time) > 0, young, old).cumhaz(1)), "sin(time)")
     refused(lambda: hs.by("strategy", {"A": WEIBULL, "B": 0.1}), "B", "must be a curve")
 
 

@@ -15,6 +15,7 @@ from hesimstats.curves.roots import LONGEST
 
 # A cumulative hazard that nobody survives, yet small enough to subtract without losing digits.
 _CERTAIN = 1e5
+_AGES = 1000.0  # Years.
 
 
 def _ended(cumhaz: Values, is_over: Values) -> Values:
@@ -132,7 +133,8 @@ class Modulated(Integrated):
         return times(self._ratio(t), jump_in(self.inner, t))
 
     def cumhaz(self, t: Values) -> Values:
-        is_over = np.isinf(self.inner.cumhaz(t)) & (t < np.inf)
+        # Later than any lifetime, an infinite H is an overflow and not a certain event.
+        is_over = np.isinf(self.inner.cumhaz(np.minimum(t, _AGES)))
         return _ended(np.maximum(self.integral(t), 0.0), is_over)
 
     def guess(self, cumhaz: Values) -> Values:
@@ -150,7 +152,7 @@ class Modulated(Integrated):
 
     def check(self, t: Values) -> None:
         self.inner.check(t)
-        t = np.minimum(t, 1000.0)
+        t = np.minimum(t, _AGES)
         for share in np.linspace(1, 0, 8, endpoint=False):
             self.ratio(self.source, np.maximum(share * t, 1e-8), True)
 
