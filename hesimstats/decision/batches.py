@@ -9,8 +9,9 @@ import pandas as pd
 
 from ..errors import InputError, check_choice, listing, quoted
 from ..quantities.blocks import Dirichlet, Member
+from ..quantities.streams import as_count
 from ..simulation.model import Model
-from .checks import amounts, position_of
+from .checks import amounts, position_of, positive
 from .draws import Draws, conventions_of, effect_name, read_draws
 
 Setting = Mapping[str, float]
@@ -108,10 +109,14 @@ class Batches:
 
 def check_options(model: Any, options: Mapping[str, Any], more: Sequence[str] = ()) -> None:
     """Refuse an argument that the model's engine would ignore."""
-    individual = ["replicates", "method"] if hasattr(model, "solve") else []
+    individual = ["replicates", "step", "method"] if hasattr(model, "solve") else []
     for name in options:
         check_choice("argument", name, ["threads", "executor", *more, *individual])
     check_choice("method", options.get("method", "simulate"), ["simulate", "solve"])
+    if options.get("replicates") is not None:
+        as_count(options["replicates"], "replicates")
+    if options.get("step") is not None:
+        positive(options["step"], "step")
 
 
 def _in_terms_of(settings: Sequence[Setting], error: InputError) -> InputError:

@@ -93,7 +93,7 @@ def one_way(
     effect, weight
         As in `cea`.
     **options
-        `threads`, `executor` and `seed`; for an individual model, `replicates` or
+        `threads`, `executor` and `seed`; for an individual model, `replicates`, `step` or
         ``method="solve"``. Every run uses the same patients' random numbers.
 
     Returns

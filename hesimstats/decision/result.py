@@ -11,7 +11,7 @@ from ..data.summary import Format, Summary
 class Result:
     """A table in `frame`, with the conventions behind it."""
 
-    _formats: Mapping[Any, Format] = {"wtp": ",.10g"}
+    _formats: Mapping[Any, Format] = {"wtp": ",.10g", "n": ",", "draws": ","}
 
     def __init__(self, frame: pd.DataFrame, title: str, notes: Iterable[str]) -> None:
         self.frame = frame

@@ -31,7 +31,7 @@ _COLOURS.insert(5, (0.1, 0.1, 0.1))
 _DASHES: list[Any] = ["-", (0, (5, 2)), (0, (1, 1.2)), (0, (6, 1.5, 1, 1.5)), (0, (2.5, 2.5))]
 _DASHES += [(0, (9, 2)), (0, (4, 1.2, 1, 1.2, 1, 1.2))]
 _MARKERS = "os^Dv<>"
-_LONGEST_LINE = 60  # Characters.
+_LONGEST_LINE = 72  # Characters.
 _CHARACTER = 0.078  # Inches, on average.
 _LEGEND_ROWS = 20
 
@@ -141,11 +141,11 @@ def label_axes(
 ) -> None:
     """Set the labels that are given, as typed."""
     if x is not None:
-        ax.set_xlabel(wrap(x), **LITERAL)
+        ax.set_xlabel(wrap(x, 60), **LITERAL)
     if y is not None:
         ax.set_ylabel(wrap(y, 48), **LITERAL)
     if title is not None:
-        ax.set_title(wrap(title), fontsize="medium", **LITERAL)
+        ax.set_title(wrap(title, 60), fontsize="medium", **LITERAL)
 
 
 def category_ticks(axis: Axis, names: Iterable[object], **text: Any) -> None:

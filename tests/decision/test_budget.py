@@ -66,3 +66,20 @@ def test_a_budget_longer_than_the_model_is_reported():
 def test_refusals(incidence, uptake, fact):
     with pytest.raises(hs.InputError, match=fact):
         hs.budget_impact(hs.DecisionModel(["Old", "New"], costs=1).simulate(), incidence, uptake, 3)
+
+
+def test_outcomes_without_their_model_serve_if_their_grid_does():
+    def saved(outcomes):
+        outcomes.by_time(), outcomes.state_probs()
+        outcomes._model = None  # As when read from a file.
+        return outcomes
+
+    people = hs.IndividualModel(NEVER, **SHARED)
+    for outcomes in (
+        hs.CohortModel(NEVER, **SHARED).simulate(),
+        people.simulate(replicates=1, times=range(5)),
+    ):
+        impact = hs.budget_impact(saved(outcomes), [1, 0, 0, 0], 1).frame["impact"]
+        assert list(impact) == pytest.approx([950, 300, 300, 300])
+    with pytest.raises(hs.InputError, match="whole years"):
+        hs.budget_impact(saved(people.simulate(replicates=1, times=[0, 2.5])), 1, 1, 3)

@@ -9,10 +9,11 @@ NEW = hs.column("strategy") == "New"
 
 
 def test_any_model_gives_its_parameters_and_blocks(any_model):
-    psa = any_model.set({"price": 7000}).simulate(100, seed=1)
+    psa = any_model.simulate(100, seed=1)
+    even = hs.cea(psa).icer()["icer"][0]
     sets = {"block": "logs", "members": ["logs[ill]", "logs[die]"], "ratio": "hr"}
-    value = hs.evppi(psa, sets, 20_000).frame.set_index("of")["evppi"]
-    assert value["block"] == value["members"] < value["ratio"]
+    value = hs.evppi(psa, sets, even).frame.set_index("of")["evppi"]
+    assert 0 < value["block"] == value["members"] < value["ratio"]
 
 
 def test_objects_and_expressions_stand_for_their_draws():

@@ -48,6 +48,11 @@ def test_a_tornado_is_one_batch_on_any_workers(model_of_kind, monkeypatch):
         assert hs.one_way(model, WTP, executor=pool, replicates=500).frame.equals(alone)
 
 
+def test_no_replicates_is_refused(model_of_kind):
+    with pytest.raises(hs.InputError, match="replicates"):
+        hs.one_way(model_of_kind("individual"), WTP, replicates=0)
+
+
 def test_solving_removes_patient_noise(model_of_kind):
     model = model_of_kind("individual")
     bar = hs.one_way(model, WTP, {"price": (0, 10)}, method="solve").frame.iloc[0]
