@@ -1,3 +1,7 @@
+from .export.saved_outcomes import load as load
+from .export.saved import save as save
+from .quantities.population_utility import population_utility as population_utility
+from .quantities.dosing import vial_cost as vial_cost
 from .simulation.individual.model import IndividualModel as IndividualModel
 from .simulation.cohort.partitioned import PartitionedSurvivalModel as PartitionedSurvivalModel
 from .simulation.cohort.markov import CohortModel as CohortModel
