@@ -1,0 +1,46 @@
+"""Write a file whole or not at all."""
+
+import os
+import secrets
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from hesimstats.errors import InputError
+
+
+def as_path(path: Any) -> Path:
+    """Return the name of a file as a path."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"path must be the name of a file, not a {type(path).__name__}.")
+    return Path(path).expanduser()
+
+
+def as_target(path: Any) -> Path:
+    """Return the name of a file to write, refusing one that has no folder to go in."""
+    target = as_path(path)
+    if target.is_dir():
+        raise InputError(f"{str(path)!r} is a folder; give the name of a file in it.")
+    if not target.parent.is_dir():
+        raise InputError(f"There is no folder {str(target.parent)!r} to write in; make it first.")
+    return target
+
+
+@contextmanager
+def replacing(path: Any) -> Iterator[BinaryIO]:
+    """Yield a binary file that takes the place of `path` only once the block has succeeded."""
+    target = as_target(path).resolve()  # So that a link goes on pointing at the file.
+    # Beside the target, as a rename is only atomic within one file system.
+    draft = target.with_name(f".{secrets.token_hex(8)}.part")
+    try:
+        with draft.open("xb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, draft)
+        os.replace(draft, target)
+    finally:
+        draft.unlink(missing_ok=True)
