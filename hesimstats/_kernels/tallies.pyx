@@ -32,7 +32,7 @@ cdef class Occupancy(Tally):
     the rest. That sum is exact if the weights are whole numbers that add up to under 2**53.
     """
 
-    cdef double[:, :, :, :, :] out
+    cdef double[:, :, :, :, ::1] out
     cdef const double[::1] totals
     cdef double[:, :, ::1] changes
     cdef const double[::1] padded
@@ -80,19 +80,20 @@ cdef class Occupancy(Tally):
         return 0
 
     cdef void close(self, const Batch* batch) noexcept nogil:
-        cdef Py_ssize_t strategy, state, k, step = self.out.strides[4] // sizeof(double)
+        cdef Py_ssize_t strategy, state, k, n = self.out.shape[4]
         cdef double present, total = self.totals[batch.group]
         cdef double* changes
-        cdef double* out
         for strategy in range(self.changes.shape[0]):
             for state in range(self.states):
                 changes = &self.changes[strategy, state, 0]
-                out = &self.out[batch.draw, strategy, batch.group, state, 0]
                 present = 0.0
-                for k in range(self.out.shape[4]):
+                for k in range(n):
                     present += changes[k]
-                    out[k * step] = present / total
-                batch.loops.fill(changes, 0.0, self.changes.shape[2])
+                    changes[k] = present
+                batch.loops.divide(
+                    &self.out[batch.draw, strategy, batch.group, state, 0], changes, total, n
+                )
+                batch.loops.fill(changes, 0.0, n + 1)
 
 
 cdef class Recorder(Tally):

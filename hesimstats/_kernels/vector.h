@@ -77,6 +77,7 @@ typedef struct {
     void (*present)(double *, const double *, const double *, const double *, double, ptrdiff_t);
     void (*cells)(int32_t *, const double *, double, double, double, ptrdiff_t);
     void (*invert_cubics)(double *, const hs_stretch *, ptrdiff_t, ptrdiff_t);
+    void (*divide)(double *, const double *, double, ptrdiff_t);
 } hs_loops;
 
 #endif

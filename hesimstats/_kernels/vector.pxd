@@ -36,5 +36,6 @@ cdef extern from "vector.h" nogil:
         void (*present)(double*, values, values, values, double, count) noexcept nogil
         void (*cells)(int32_t*, values, double, double, double, count) noexcept nogil
         void (*invert_cubics)(double*, const Stretch*, count, count) noexcept nogil
+        void (*divide)(double*, values, double, count) noexcept nogil
 
 cdef const Loops* chosen_loops() noexcept nogil

@@ -49,6 +49,10 @@ HS_LOOP(void, multiply)(double *__restrict x, const double *__restrict y, ptrdif
     HS_EACH(i, n) x[i] *= y[i];
 }
 
+HS_LOOP(void, divide)(double *__restrict out, const double *__restrict x, double by, ptrdiff_t n) {
+    HS_EACH(i, n) out[i] = x[i] / by;
+}
+
 HS_LOOP(void, clamp)(double *__restrict x, const double *low, const double *high, ptrdiff_t n) {
     HS_EACH(i, n) x[i] = hs_at_most(hs_at_least(x[i], low[i]), high[i]);
 }
@@ -202,7 +206,7 @@ static const hs_loops HS_NAME(table) = {
     HS_NAME(fill),      HS_NAME(affine),       HS_NAME(combine),      HS_NAME(multiply),
     HS_NAME(clamp),     HS_NAME(race),         HS_NAME(merge),        HS_NAME(settle),
     HS_NAME(annuity),   HS_NAME(sum_gaps),     HS_NAME(sum_where),    HS_NAME(present),
-    HS_NAME(cells),     HS_NAME(invert_cubics),
+    HS_NAME(cells),     HS_NAME(invert_cubics), HS_NAME(divide),
 };
 
 #undef HS_SET

@@ -14,7 +14,7 @@ from hesimstats.simulation.individual.fused import Fused, walk_fused
 from hesimstats.simulation.individual.fused_curves import Unfusable
 from hesimstats.simulation.individual.fused_values import Meters, can_meter
 from hesimstats.simulation.individual.general import walk_generally
-from hesimstats.simulation.individual.ledger import Ledger, split_terms
+from hesimstats.simulation.individual.ledger import Ledger, Part, split_terms
 from hesimstats.simulation.individual.overlay import value_overlay
 from hesimstats.simulation.individual.quadrature import DEFAULT_STEP
 from hesimstats.simulation.individual.randomness import draw_keys
@@ -77,11 +77,12 @@ class Engine:
         self.starts = model._interval_starts(times) if is_timed else None
         self.times = None if is_timed else times
         self.keep_paths = bool(options.get("keep_paths")) and not job.details
-        by_patient = frozenset(f"column:{name}" for name in patients)
+        varying = patients if len(self.roster.examples) > 1 else ()
+        by_patient = frozenset(f"column:{name}" for name in varying)
         self.parts = split_terms(model._terms, by_patient)
         self.overlays = [term for term in model._terms if isinstance(term, Overlay)]
         has_end = model._horizon is not None or model._max_age is not None
-        self.metered = [can_meter(part, has_end) for part in self.parts]
+        self.metered = [part for part in self.parts if can_meter(part, has_end)]
         try:
             self.fused: Fused | None = Fused(model._graph, by_patient)
         except Unfusable:
@@ -109,21 +110,35 @@ class Engine:
         pilot = task(range(min(size, _PILOT_PATHS)), slice(0, 1))
         stays = self.model._graph.most_stays() or self._mean_stays(self.block(pilot))
         self._require_room(len(job.values), stays)
-        sections = math.ceil(size / self._section_size(stays))
-        bounds = [size * k // sections for k in range(sections + 1)]
+        self._try_kernel(self.block(task(self._sections_for(stays)[0], slice(0, 1))))
+        sections = self._sections_for(stays)
         in_kernel = self._is_in_kernel and self.starts is None and not self.keep_paths
         budget = _STAYS_IN_KERNEL if in_kernel else _STAYS_HELD
-        rows = max(budget / stays, 2_000) / (strategies * bounds[1])
+        rows = max(budget / stays, 2_000) / (strategies * len(sections[0]))
         rows = max(1, int(min(rows, _MOST_RESULTS / self._results_a_draw(), 10_000)))
         return [
-            task(range(bounds[k], bounds[k + 1]), slice(first, first + rows))
-            for k in range(sections)
+            task(paths, slice(first, first + rows))
+            for paths in sections
             for first in range(0, len(job.values), rows)
         ]
 
     @property
     def _is_in_kernel(self) -> bool:
-        return self.fused is not None and all(self.metered) and not self.overlays
+        is_metered = len(self.metered) == len(self.parts) and not self.overlays
+        return self.fused is not None and is_metered
+
+    def _try_kernel(self, block: Block) -> None:
+        """Learn from one draw what the kernel can take, since other work needs smaller tasks."""
+        if self.fused is None or self.fused.states(block) is None:
+            self.fused = None
+            return
+        declined = Meters(Ledger(block, None), self.metered).left
+        self.metered = _without(self.metered, declined)
+
+    def _sections_for(self, stays: float) -> list[range]:
+        size = self.roster.size
+        count = math.ceil(size / self._section_size(stays))
+        return [range(size * k // count, size * (k + 1) // count) for k in range(count)]
 
     def _section_size(self, stays: float) -> int:
         """Return the most paths in a task. It sets the rounding, so no request may change it."""
@@ -194,10 +209,9 @@ class Engine:
     def _run_fused(self, ledger: Ledger, states: list, totals: np.ndarray) -> tuple[Any, ...]:
         """Return the stays if they are needed, the parts still to be valued, and the occupancy."""
         block, present = ledger.block, None
-        metered = [self.starts is None and flag for flag in self.metered]
-        pairs = list(zip(self.parts, metered, strict=True))
-        meters = Meters(ledger, [part for part, flag in pairs if flag])
-        left = [*(part for part, flag in pairs if not flag), *meters.left]
+        metered = self.metered if self.starts is None else []
+        meters = Meters(ledger, metered)
+        left = [*_without(self.parts, metered), *meters.left]
         tallies: list[Tally] = [meters.tally]
         if self.times is not None:
             present = np.empty((*ledger.cells, block.states, len(self.times)))
@@ -208,6 +222,11 @@ class Engine:
         walk_fused(block, states, tallies)
         meters.book()
         return recorder and Stays(*recorder.stays()), left, present
+
+
+def _without(parts: list[Part], others: list[Part]) -> list[Part]:
+    excluded = set(map(id, others))
+    return [part for part in parts if id(part) not in excluded]
 
 
 def simulate_tallies(model: "IndividualModel", job: Job) -> Tallies:

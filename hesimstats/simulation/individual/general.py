@@ -9,6 +9,9 @@ from hesimstats.quantities.node import needs
 from hesimstats.simulation.individual.roster import Block
 from hesimstats.simulation.individual.stays import Stays, reached
 
+# The moves over which a life's pace is judged.
+_LAP = 250
+
 
 def walk_generally(block: Block) -> Stays:
     """Return every stay of a block, from the random numbers that the fused kernel would use."""
@@ -28,6 +31,7 @@ class _Walk:
         counted = {*self.read, *filter(self.graph.is_revisited, range(block.states))}
         self.visits = {k: np.zeros(self.lives, dtype=np.int64) for k in counted}
         self.jumps = np.zeros(self.lives, dtype=np.int64)
+        self.lap_started = np.zeros(self.lives)
         for curve in curves:
             # A bad input is refused even in a state that this block happens not to reach.
             if not any(key.startswith(("visits:", "entry_time")) for key in curve._needs):
@@ -58,13 +62,12 @@ class _Walk:
     def _advance(self, state: int, life: np.ndarray, start: np.ndarray) -> Stays:
         block = self.block
         where = np.unravel_index(life, block.shape)
+        limit = block.section.limit[where[2]]
+        upto = np.minimum(limit, block.horizon) - start
         if state in self.visits:
             self.visits[state][life] += 1
         if self.graph.is_revisited(state):
-            self.jumps[life] += 1
-            self._refuse("jumps", self.jumps[life] > block.model._max_jumps, where, state)
-        limit = block.section.limit[where[2]]
-        upto = np.minimum(limit, block.horizon) - start
+            self._refuse("jumps", self._count_jump(life, start, upto), where, state)
         stop, target = self._race(state, life, where, start, upto)
         if self.graph.ages(state):
             target[stop >= limit] = self.graph.death
@@ -73,6 +76,18 @@ class _Walk:
         stop = np.minimum(stop, block.horizon)
         self._refuse("endless", stop == np.inf, where, state)
         return Stays(*where, np.full(len(life), state), target, start, stop)  # type: ignore[call-arg, arg-type]
+
+    def _count_jump(self, life: np.ndarray, time: np.ndarray, left: np.ndarray) -> np.ndarray:
+        """Return who is past the jump limit, or at a pace to pass it a hundred times over.
+
+        Here each round of moves is slow, so reaching the limit itself could take a minute.
+        """
+        self.jumps[life] += 1
+        jumps, most = self.jumps[life], self.block.model._max_jumps
+        lapped = jumps % _LAP == 0
+        lap = time - self.lap_started[life]
+        self.lap_started[life[lapped]] = time[lapped]
+        return (jumps > most) | (lapped & (100 * most * lap < _LAP * np.minimum(left, 10.0)))
 
     def _race(
         self, state: int, life: np.ndarray, where: tuple, start: np.ndarray, upto: np.ndarray

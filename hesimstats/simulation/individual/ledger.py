@@ -1,12 +1,12 @@
 """The values of a model in separable parts, and the accounts that they are booked to."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from hesimstats.quantities.algebra import is_stepwise, separate
+from hesimstats.quantities.algebra import addends, is_stepwise, product, separate
 from hesimstats.quantities.quantity import Quantity
 from hesimstats.quantities.scope import CLOCKS
 from hesimstats.simulation.individual.quadrature import Schedule
@@ -47,10 +47,32 @@ def split_terms(terms: Iterable[Term], by_patient: frozenset[str]) -> list[Part]
             changing = CLOCKS | {key for key in term.amount._needs if key.startswith(HISTORY)}
             parts += [
                 Part(term, price, factor, course)
-                for steady, course in separate(term.amount, changing)
+                for steady, course in _by_course(term.amount, changing)
                 for price, factor in separate(steady, by_patient)
             ]
     return parts
+
+
+def _by_course(amount: Quantity, changing: frozenset[str]) -> Iterator[tuple[Quantity, Quantity]]:
+    """Yield pairs (steady, course). A course that no draw changes stays whole, as one table."""
+    for addend in addends(amount):
+        factors = list(_factors(addend))
+        course = product(*(x for x in factors if not changing.isdisjoint(x._needs)))
+        if "draw" in course._needs or len(changing & course._needs) != 1:
+            yield from separate(addend, changing)
+        else:
+            yield product(*(x for x in factors if changing.isdisjoint(x._needs))), course
+
+
+def _factors(quantity: Any) -> Iterator[Quantity]:
+    ufunc = getattr(quantity, "ufunc", None)
+    if ufunc is np.multiply:
+        for operand in quantity.operands:
+            yield from _factors(operand)
+    elif ufunc is np.divide:
+        yield from (*_factors(quantity.operands[0]), 1 / quantity.operands[1])
+    else:
+        yield quantity
 
 
 class Ledger:

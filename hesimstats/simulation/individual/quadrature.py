@@ -5,9 +5,10 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from scipy.special import exprel
 
 DEFAULT_STEP = 0.25
+# It stands in for 0. As a power of two, it cancels without rounding.
+_SMALLEST_FORCE = 2.0**-300
 
 
 class Schedule:
@@ -16,6 +17,7 @@ class Schedule:
     def __init__(self, starts: np.ndarray, forces: Sequence[np.ndarray]) -> None:
         self.starts, self.lengths = starts, np.diff(starts, append=np.inf)
         self.forces = np.stack(np.broadcast_arrays(*map(np.ravel, forces)), axis=1)
+        self.is_flat = len(starts) == 1 and not self.forces.any()
 
     def _steps(self, draw: Any, t: Any) -> list[tuple[Any, Any]]:
         """Return each force, with the years for which it has applied by time t."""
@@ -27,14 +29,19 @@ class Schedule:
 
     def factor(self, draw: Any, t: Any) -> np.ndarray:
         """Return the discount factor."""
+        if self.is_flat:
+            return np.ones(np.shape(t))
         return np.exp(sum(-force * years for force, years in self._steps(draw, t)))
 
     def annuity(self, draw: Any, t: Any) -> np.ndarray:
         """Return the discounted years from time 0 to t."""
+        if self.is_flat:
+            return t
         total: Any = 0.0
         factor: Any = 1.0
         for (force, years), length in zip(self._steps(draw, t), self.lengths, strict=True):
-            total = total + factor * years * exprel(-force * years)
+            force = np.maximum(force, _SMALLEST_FORCE)
+            total = total + np.expm1(-force * years) * (-factor / force)
             factor = factor * np.exp(-force * length) if length < np.inf else factor
         return total
 

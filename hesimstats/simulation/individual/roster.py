@@ -141,6 +141,6 @@ class Block:
         cycle = [names[k] for k in sorted(onward[state]) if state in onward[k]]
         unbounded = " Give horizon= if they may never die." if self.section.end == np.inf else ""
         return InputError(
-            f"{who} passed the jump limit of {model._max_jumps:,} moves among {listing(cycle)}. "
+            f"{who} would pass the jump limit of {model._max_jumps:,} moves among {listing(cycle)}. "
             f"Check that those rates are per year, or raise max_jumps=.{unbounded}"
         )

@@ -9,7 +9,7 @@ import numpy as np
 
 from hesimstats.quantities.algebra import jumps
 from hesimstats.quantities.node import needs
-from hesimstats.quantities.scope import Scope
+from hesimstats.quantities.scope import CLOCKS, Scope
 from hesimstats.simulation.individual.ledger import Ledger, Part
 from hesimstats.simulation.individual.quadrature import Schedule, cut_at, gauss, grid
 from hesimstats.simulation.individual.stays import Stays, reached, running_total
@@ -55,6 +55,15 @@ class _Selection:
         group = block.section.group[stays.path]
         self.cell = np.ravel_multi_index((stays.draw, stays.strategy, group), ledger.cells)
         self.weight = block.section.weight[stays.path]
+        self._years: dict[Schedule, np.ndarray] = {}
+
+    def years(self, schedule: Schedule) -> np.ndarray:
+        """Return the weighted, discounted years in each whole stay."""
+        if schedule not in self._years:
+            draw, *_, start, stop = self.stays
+            years = schedule.annuity(draw, stop) - schedule.annuity(draw, start)
+            self._years[schedule] = self.weight * years
+        return self._years[schedule]
 
     def at(self, rows: np.ndarray, times: Sequence[np.ndarray]) -> Iterator[Scope]:
         """Yield the scope of some of the stays at each array of model times."""
@@ -91,6 +100,10 @@ class _Valuation:
             self._pay(self.every, self.stays.stop)
         elif self.part.is_smooth:
             self._integrate()
+        elif self.ledger.starts is None and CLOCKS.isdisjoint(self.part.course._needs):
+            scope = self.selection.scope
+            rate = self.term.checked(scope, scope(self.part.factor) * scope(self.part.course))
+            self._book(slice(None), [rate * self.selection.years(each) for each in self.schedules])
         else:
             for rows, low, high in self._spells():
                 self._accrue(rows, low, high)
@@ -175,7 +188,7 @@ class _Valuation:
         shape = (*self.ledger.cells, *more)
         return np.bincount(index, amounts, math.prod(shape)).reshape(shape)
 
-    def _book(self, rows: np.ndarray, amounts: list[np.ndarray], time: Any = None) -> None:
+    def _book(self, rows: Any, amounts: list[np.ndarray], time: Any = None) -> None:
         """Add the discounted and undiscounted amounts, to the interval of `time` too if given."""
         ledger, cell, measure = self.ledger, self.selection.cell[rows], self.term.measure
         for k, amount in enumerate(amounts):

@@ -107,7 +107,7 @@ def test_a_state_that_never_leads_to_death_needs_a_horizon():
     )
 
 
-@pytest.mark.parametrize("fast", [rate(1e6), hs.after(0)])
+@pytest.mark.parametrize("fast", [rate(1e6), hs.after(0), rate(1e6).floor(rate(1))])
 def test_the_jump_limit(fast):
     built = model({"A": {"B": fast}, "B": {"A": fast}}, horizon=10)
     assert_refused(built.simulate, "'A'", "'B'", "jump limit", "10,000")
