@@ -106,7 +106,7 @@ def read(
         "text": text,
         "labels": None if labels else False,
     }
-    file = _existing(path)
+    file = existing_file(path)
     name = quoted(file.name)
     kind, content = _open(file, name)
     _check_options({k: v for k, v in options.items() if v is not None}, kind, name)
@@ -134,9 +134,10 @@ def _listed(value: Any) -> list[Any]:
     return list(value) if pd.api.types.is_list_like(value) else [value]
 
 
-def _existing(path: Any) -> Path:
+def existing_file(path: Any, reader: str = "read") -> Path:
+    """Return the path of a file to read, suggesting a neighbour if there is none."""
     if not isinstance(path, str | os.PathLike):
-        raise InputError(f"read takes the path of a file, not {type(path).__name__}.")
+        raise InputError(f"{reader} takes the path of a file, not {type(path).__name__}.")
     file = Path(os.path.expanduser(path))
     if os.path.isdir(file):
         raise InputError(f"{quoted(str(path))} is a folder; give the path of a file.")

@@ -167,15 +167,20 @@ def _yearly_costs(outcomes: Outcomes, cost: str, span: int) -> tuple[np.ndarray,
         first_year = whole.T[:, :, None] * (np.arange(span) == 0)
         return first_year, ["A decision model has no time, so each patient's costs fall at once."]
     model = model_of(outcomes)
-    horizon = getattr(model, "_horizon", None) or np.inf
+    horizon = getattr(model or outcomes, "_horizon", None) or np.inf
     wanted = np.arange(span + 1.0)
     if hasattr(model, "solve"):
         outcomes = outcomes._rerun(times=np.unique(wanted.clip(max=horizon)), keep_paths=False)
+    elif saved_by_year := getattr(outcomes, "_yearly", None):
+        outcomes, last = saved_by_year, saved_by_year._tallies.starts[-1]
+        if span > last and horizon > last + 1:  # The last interval runs to the model's end.
+            raise InputError(
+                f"These saved outcomes have costs by year for {last:g} years, not {span}. "
+                "Shorten the budget, or run the model again."
+            )
     timed = outcomes.by_time(discounted=False)
     spent = timed[cost].to_numpy().reshape(len(labels), len(strategies), -1)
     starts = timed["time"].to_numpy()[: spent.shape[2]]
-    if model is None:
-        horizon = _end_of_saved(outcomes, starts, wanted)
     if horizon < span - _SLACK:
         warn(
             f"The model ends after {horizon:.6g} years, so it has no costs for the rest of a "
@@ -190,17 +195,3 @@ def _yearly_costs(outcomes: Outcomes, cost: str, span: int) -> tuple[np.ndarray,
     split = ((passed > 0) & (passed < 1)).any()
     notes = ["A cycle that spans two years is shared between them by time."] if split else []
     return spent @ np.diff(passed, axis=0).T, notes
-
-
-def _end_of_saved(outcomes: Outcomes, starts: np.ndarray, wanted: np.ndarray) -> float:
-    """Return the end of outcomes that cannot be run again, if their grid serves for the budget."""
-    lengths = np.diff(starts)
-    if np.isclose(wanted[:, None], starts).any(axis=1).all():
-        return np.inf
-    end = outcomes.state_probs()["time"].max()
-    if end > starts[-1] and np.allclose(lengths, end - starts[-1]):  # A model with cycles.
-        return float(end)
-    raise InputError(
-        f"These saved outcomes have costs from the times {listing(starts)}, which lack the whole "
-        f"years up to {wanted[-1]:g}. Run the model again."
-    )

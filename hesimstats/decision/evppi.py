@@ -6,7 +6,7 @@ import pandas as pd
 
 from ..errors import check_choice
 from .checks import amount, thresholds
-from .draws import conventions_of, effect_name, model_of, read_draws
+from .draws import conventions_of, effect_name, read_draws
 from .envelope import envelope
 from .parameter_sets import as_matrix, named_sets, parameters_for
 from .ratios import default_thresholds
@@ -109,7 +109,7 @@ def evppi(
     people = None if population is None else amount(population, "population")
     perfect = envelope(draws, grid).loss.min(axis=0)
     parts = []
-    for label, learnt in named_sets(of, values, model_of(outcomes)).items():
+    for label, learnt in named_sets(of, values, outcomes).items():
         x = as_matrix(learnt, draws, f"the set {label!r:.60}")
         value, error = value_of_learning(draws, x, grid)
         table = {"of": [label] * len(grid), "wtp": grid, "evppi": value, "se": error}

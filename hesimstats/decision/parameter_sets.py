@@ -135,10 +135,17 @@ def _label(item: Any, frame: pd.DataFrame) -> str:
     return names[0] if len(names) == 1 else ", ".join(owners)
 
 
-def named_sets(of: Any, frame: pd.DataFrame, model: Any) -> dict[Any, pd.DataFrame]:
+def resamples_in(source: Any) -> list[str]:
+    """Return the parameters of some outcomes whose draws only number a bootstrap resample."""
+    model = model_of(source)
+    if model is None:
+        return getattr(source, "_resamples", [])  # A saved file lists them.
+    return [name for name, each in model._catalogue.entries.items() if isinstance(each, Resample)]
+
+
+def named_sets(of: Any, frame: pd.DataFrame, source: Any) -> dict[Any, pd.DataFrame]:
     """Return {label: the values learnt}. With `of` None, each parameter that varies is a set."""
-    entries = {} if model is None else model._catalogue.entries
-    resamples = [name for name, entry in entries.items() if isinstance(entry, Resample)]
+    resamples = resamples_in(source)
     if of is None:
         varying = [name for name in frame if frame[name].nunique(dropna=False) > 1]
         of = {name: name for name in varying if name not in resamples}

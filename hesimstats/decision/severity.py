@@ -117,7 +117,7 @@ def severity(
         float(male) if isinstance(male, bool | np.bool_) else male, "male (a share)", most=1
     )
     if discount is None:
-        discount = getattr(model_of(outcomes), "_discount", _NICE_DISCOUNT)
+        discount = getattr(model_of(outcomes) or outcomes, "_discount", _NICE_DISCOUNT)
     table = life_tables.life_table(life_table)
     healthy = sum(
         share * _expected_qalys(table, start, sex, discount, utility)

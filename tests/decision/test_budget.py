@@ -68,18 +68,11 @@ def test_refusals(incidence, uptake, fact):
         hs.budget_impact(hs.DecisionModel(["Old", "New"], costs=1).simulate(), incidence, uptake, 3)
 
 
-def test_outcomes_without_their_model_serve_if_their_grid_does():
-    def saved(outcomes):
-        outcomes.by_time(), outcomes.state_probs()
-        outcomes._model = None  # As when read from a file.
-        return outcomes
-
-    people = hs.IndividualModel(NEVER, **SHARED)
+def test_saved_outcomes_serve_whatever_their_grid(tmp_path):
     for outcomes in (
         hs.CohortModel(NEVER, **SHARED).simulate(),
-        people.simulate(replicates=1, times=range(5)),
+        hs.IndividualModel(NEVER, **SHARED).simulate(replicates=1, times=[0, 2.5]),
     ):
-        impact = hs.budget_impact(saved(outcomes), [1, 0, 0, 0], 1).frame["impact"]
+        hs.save(outcomes, tmp_path / "run")
+        impact = hs.budget_impact(hs.load(tmp_path / "run"), [1, 0, 0, 0], 1).frame["impact"]
         assert list(impact) == pytest.approx([950, 300, 300, 300])
-    with pytest.raises(hs.InputError, match="whole years"):
-        hs.budget_impact(saved(people.simulate(replicates=1, times=[0, 2.5])), 1, 1, 3)
