@@ -108,38 +108,69 @@ def _is_linear(quantity: Any) -> bool:
     return False
 
 
-def _crossing(node: Any) -> tuple[Quantity, np.ndarray | None] | None:
-    """Return the line whose crossings make a node jump, and the levels (None: whole numbers)."""
-    line: Quantity
-    levels: np.ndarray | None
+# A line in the clocks, and the levels at which it makes something jump (None: whole numbers).
+_Crossing = tuple[Quantity, np.ndarray | None]
+
+
+def _lines(quantity: Any) -> list[Quantity]:
+    """Return the lines that a quantity follows in turn, as a capped age does; none if it curves."""
+    if _is_linear(quantity):
+        return [quantity]
+    if _is(quantity, np.minimum, np.maximum):
+        left, right = map(_lines, quantity.operands)
+        return left + right if left and right else []
+    return []
+
+
+def _wraps(quantity: Any) -> list[_Crossing]:
+    """Return where a remainder, such as the time into a course of treatment, starts again."""
+    if not _is(quantity, np.remainder):
+        return []
+    line, period = quantity.operands
+    return [(line / period, None)] if _is_linear(line / period) else []
+
+
+def _meetings(quantity: Any, level: Quantity) -> list[_Crossing]:
+    """Return where a quantity may pass another."""
+    if (wraps := _wraps(quantity)) and CLOCKS.isdisjoint(level._needs):
+        line, period = quantity.operands
+        return [*wraps, ((line - level) / period, None)]
+    return [(line - other, np.zeros(1)) for line in _lines(quantity) for other in _lines(level)]
+
+
+def _steps_of(node: Any) -> list[_Crossing]:
+    """Return the crossings between which a node is constant; none if it is no such step."""
     if isinstance(node, StepIndex):
-        line, levels = node.operand, node.starts[1:]
-    elif _is(node, *COMPARISONS):
-        line, levels = node.operands[0] - node.operands[1], np.zeros(1)
-    elif _is(node, np.floor, np.ceil, np.trunc):
-        line, levels = node.operands[0], None
-    elif _is(node, np.floor_divide):
-        line, levels = node.operands[0] / node.operands[1], None
-    else:
-        return None
-    return (line, levels) if _is_linear(line) else None
+        if _wraps(node.operand):
+            return [pair for k in node.starts[1:] for pair in _meetings(node.operand, Constant(k))]
+        return [(line, node.starts[1:]) for line in _lines(node.operand)]
+    if _is(node, *COMPARISONS):
+        return _meetings(*node.operands) or _meetings(*node.operands[::-1])
+    if _is(node, np.sign):
+        return _meetings(node.operands[0], ZERO)
+    if _is(node, np.floor, np.ceil, np.trunc):
+        return [(line, None) for line in _lines(node.operands[0])]
+    if _is(node, np.rint):
+        return [(line + 0.5, None) for line in _lines(node.operands[0])]
+    if _is(node, np.floor_divide) and CLOCKS.isdisjoint(node.operands[1]._needs):
+        return [(line / node.operands[1], None) for line in _lines(node.operands[0])]
+    return []
 
 
 def is_stepwise(node: Node) -> bool:
     """Return whether a quantity is constant between the times that `jumps` gives."""
-    if CLOCKS.isdisjoint(node._needs) or _crossing(node):
+    if CLOCKS.isdisjoint(node._needs) or _steps_of(node):
         return True
     return not isinstance(node, Variable) and all(map(is_stepwise, node._children))
 
 
-def _crossings(node: Node, seen: set[int]) -> Iterator[tuple[Quantity, np.ndarray | None]]:
+def _crossings(node: Node, seen: set[int]) -> Iterator[_Crossing]:
     if CLOCKS.isdisjoint(node._needs) or id(node) in seen:
         return
     seen.add(id(node))
-    found = _crossing(node)
-    if found:
-        yield found
-    else:
+    found = _steps_of(node) or _wraps(node)
+    yield from found
+    if not found:
         for child in node._children:
             yield from _crossings(child, seen)
 

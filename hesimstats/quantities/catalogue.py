@@ -1,5 +1,6 @@
 """The parameters of a model: their names, base values and draws."""
 
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import takewhile
 from typing import Any
@@ -71,9 +72,9 @@ class Catalogue:
 
     def find(self, name: object) -> Uncertain:
         """Return a parameter by name."""
-        if name not in self.entries:
+        if not isinstance(name, str) or name not in self.entries:
             raise InputError(f"There is no parameter {quoted(name)}. {suggest(name, self.entries)}")
-        return self.entries[name]  # type: ignore[index]
+        return self.entries[name]
 
     def _frame(self, columns: Iterable[np.ndarray], index: Any) -> pd.DataFrame:
         values = np.array(list(columns), dtype=float).reshape(len(self.entries), len(index))
@@ -159,28 +160,45 @@ def _shared_name(name: str) -> InputError:
     )
 
 
+def _claims(name: str, owner: Parameter | Block) -> set[str]:
+    """Return what a name takes up: a block has a stream for each member, used or not."""
+    return {name, *(f"{name}[{member}]" for member in (owner if isinstance(owner, Block) else ()))}
+
+
+def _stem(group: list[tuple[Uncertain, Place]]) -> str:
+    """Return the name that a parameter's place, or what a block's places share, would give it."""
+    places = [place for _, place in group]
+    common = takewhile(lambda labels: len(set(labels)) == 1, zip(*places, strict=False))
+    stem = tuple(labels[0] for labels in common) or min(places, key=_text)
+    # A member's own label need not be said twice, as in [rate][rate:Intercept].
+    if len(stem) > 1 and all(
+        isinstance(item, Member) and f"{item.label}:".startswith(f"{stem[-1]}:")
+        for item, _ in group
+    ):
+        stem = stem[:-1]
+    return _text(stem)
+
+
 def _names(
     grouped: dict[str, list[tuple[Uncertain, Place]]], inherited: Mapping[str, str]
 ) -> dict[str, str]:
+    owners = {key: _owner(group[0][0]) for key, group in grouped.items()}
     names: dict[str, str] = {}
-    taken: set[str] = set()
-    for key, group in grouped.items():
-        name = _owner(group[0][0]).name or inherited.get(key)
-        if name in taken:
-            raise _shared_name(name)
-        if name:
+    for key, owner in owners.items():
+        if name := owner.name or inherited.get(key):
             names[key] = name
-            taken.add(name)
-    for key, group in grouped.items():
+    for name, count in Counter(names.values()).items():
+        if count > 1:
+            raise _shared_name(name)
+    taken = {claim for key, name in names.items() for claim in _claims(name, owners[key])}
+    # Blocks first, so that a ratio written beside one member does not rename all the others.
+    for key in sorted(owners, key=lambda key: not isinstance(owners[key], Block)):
         if key not in names:
-            # A block spread over several places is called after what they have in common.
-            places = [place for _, place in group]
-            common = takewhile(lambda labels: len(set(labels)) == 1, zip(*places, strict=False))
-            stem = _text(tuple(labels[0] for labels in common) or min(places, key=_text))
-            name, count = stem, 1
-            while name in taken:
+            name = stem = _stem(grouped[key])
+            count = 1
+            while not taken.isdisjoint(_claims(name, owners[key])):
                 count += 1
                 name = f"{stem}#{count}"
             names[key] = name
-            taken.add(name)
+            taken |= _claims(name, owners[key])
     return names

@@ -13,6 +13,8 @@ from hesimstats.quantities.quantity import as_quantity
 from hesimstats.quantities.scope import PATIENT, TIME, Scope, along, column_leaves, warn_of
 from hesimstats.quantities.streams import resolve_seed
 
+_VARIABLES = ("state", "time", "time_in_state", "entry_time", "cycle_length")
+
 
 def as_times(times: Any, what: str = "times") -> np.ndarray:
     """Return one or more times as a flat array of the caller's values."""
@@ -32,13 +34,14 @@ def outside_scope(data: Any = None, times: Any = None) -> tuple[Scope, dict[str,
     leaves: dict[str, Any] = {"entry_time": np.array(0.0)}
     labels = {}
     if data is not None:
-        if isinstance(data, dict) and not any(np.ndim(value) for value in data.values()):
+        is_row = isinstance(data, pd.Series) and data.index.inferred_type == "string"
+        if is_row or (isinstance(data, dict) and not any(map(np.ndim, data.values()))):
             data = {key: [value] for key, value in data.items()}
         frame = as_frame(data, "data")
         labels["row"] = along(PATIENT, np.arange(len(frame)))
         leaves |= column_leaves(frame, PATIENT) | labels
-        for key in ("state", "time", "time_in_state", "entry_time", "cycle_length"):
-            if key in frame:
+        for key in map(str, frame.columns):
+            if key in _VARIABLES or key.startswith("visits:"):
                 leaves[key] = leaves[f"column:{key}"]
     if times is not None:
         leaves["time"] = labels["time"] = along(TIME, as_times(times))
@@ -57,8 +60,8 @@ def evaluate(
     x : Quantity, float or joint parameter
         What to evaluate.
     data : DataFrame, dict or path, optional
-        Rows with the columns it reads. Columns called ``strategy``, ``state``, ``entry_time`` or
-        ``cycle_length`` give those variables.
+        Rows with the columns it reads. Columns called ``strategy``, ``state``, ``entry_time``,
+        ``cycle_length`` or ``visits:<state>`` give those variables.
     times : array_like, optional
         Years, for ``hs.time`` and ``hs.time_in_state``.
     draws : int or DataFrame, optional
@@ -79,7 +82,12 @@ def evaluate(
     0     0   0.0  100.0
     1     0   1.0   90.0
     """
-    parts = dict(x) if isinstance(x, Block) else {None: as_quantity(x, "What to evaluate")}  # type: ignore[call-overload]
+    if hasattr(x, "_as_curve"):
+        raise InputError(
+            "hs.evaluate takes a quantity, not a curve. Give it one of the curve's functions, as "
+            "in hs.evaluate(curve.survival(hs.time), times=[...])."
+        )
+    parts = dict(x) if isinstance(x, Block) else {None: as_quantity(x, "What to evaluate")}
     catalogue = Catalogue({"value": list(parts.values())})
     values = catalogue.values(draws, resolve_seed(seed))
     root, labels = outside_scope(data, times)

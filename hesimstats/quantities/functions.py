@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from hesimstats.errors import InputError
 from hesimstats.quantities.quantity import BEFORE_ANY, Quantity, as_quantity
@@ -17,7 +18,7 @@ class Applied(Quantity):
         self.function, self.operands = function, operands
 
     def _evaluate(self, scope: Scope) -> np.ndarray:
-        inner = scope.earlier(BEFORE_ANY) if "time" in self._needs else scope
+        inner = scope.earlier(BEFORE_ANY, from_left=True) if "time" in self._needs else scope
         values = np.broadcast_arrays(*(inner(operand) for operand in self.operands))
         # Flat copies: the function may write to its arguments, and need not know about the grid.
         flat = [value.flatten() for value in values]
@@ -54,6 +55,11 @@ class Bounded(Quantity):
 
     def _evaluate(self, scope: Scope) -> np.ndarray:
         values = scope(self.operand)
+        if values.dtype == object:
+            raise InputError(
+                f"{self.what} is text, {self.operand!r}; it must be a number. To turn levels into "
+                "numbers, use hs.by(column, {level: value})."
+            )
         bad = ~((values >= self.low) & (values <= self.high))
         if bad.any():
             accepted = (
@@ -102,6 +108,16 @@ def apply(function: Callable[..., Any], *quantities: Any) -> Quantity:
     return Applied(function, operands)
 
 
+def _each(convert: Callable[[Any, Any], Any], values: Any, time: Any) -> Any:
+    """Convert each entry of a list, an array or a column, keeping any labels."""
+    values, time = (
+        x if isinstance(x, pd.Series) else np.array(x, dtype=object) for x in (values, time)
+    )
+    converted = np.frompyfunc(convert, 2, 1)(values, time)
+    is_lazy = any(isinstance(entry, Quantity) for entry in np.ravel(converted))
+    return converted if is_lazy else converted.astype(float)
+
+
 def _plain_if_constant(result: Any) -> Any:
     return result if result._needs else float(result)
 
@@ -111,7 +127,7 @@ def rate_to_prob(rate: Any, time: Any = 1.0) -> Any:
 
     Parameters
     ----------
-    rate : Quantity or float
+    rate : Quantity, float or array_like
         Events per unit of time.
     time : Quantity or float, default 1
         For a probability per cycle from a yearly rate, give ``hs.cycle_length``.
@@ -119,13 +135,15 @@ def rate_to_prob(rate: Any, time: Any = 1.0) -> Any:
     Returns
     -------
     Quantity or float
-        ``1 - exp(-rate * time)``; a float if both arguments are numbers.
+        ``1 - exp(-rate * time)``; plain numbers if both arguments are.
 
     Examples
     --------
     >>> round(hs.rate_to_prob(0.2, 0.5), 4)
     0.0952
     """
+    if np.ndim(rate) or np.ndim(time):
+        return _each(rate_to_prob, rate, time)
     exposure = bounded(rate, "The rate in rate_to_prob") * bounded(time, "The time in rate_to_prob")
     return _plain_if_constant(-np.expm1(-exposure))
 
@@ -135,7 +153,7 @@ def prob_to_rate(prob: Any, time: Any = 1.0) -> Any:
 
     Parameters
     ----------
-    prob : Quantity or float
+    prob : Quantity, float or array_like
         The probability of the event.
     time : Quantity or float, default 1
         The time it refers to.
@@ -143,13 +161,15 @@ def prob_to_rate(prob: Any, time: Any = 1.0) -> Any:
     Returns
     -------
     Quantity or float
-        ``-log(1 - prob) / time``; a float if both arguments are numbers.
+        ``-log(1 - prob) / time``; plain numbers if both arguments are.
 
     Examples
     --------
     >>> round(hs.prob_to_rate(0.5, 5), 4)
     0.1386
     """
+    if np.ndim(prob) or np.ndim(time):
+        return _each(prob_to_rate, prob, time)
     prob = bounded(prob, "The probability in prob_to_rate", high=1.0)
     time = bounded(time, "The time in prob_to_rate", low=np.finfo(float).tiny)
     return _plain_if_constant(-np.log1p(-prob) / time)

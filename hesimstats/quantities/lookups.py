@@ -18,6 +18,7 @@ from hesimstats.quantities.quantity import (
     as_number,
     as_quantity,
     is_quantity_like,
+    step_tolerance,
 )
 from hesimstats.quantities.scope import CLOCKS, Scope, first
 from hesimstats.quantities.variables import Column, Variable, covariate
@@ -82,7 +83,8 @@ class StepIndex(Quantity):
         values = (scope.earlier(BEFORE_STEP) if timed else scope)(self.operand)
         if values.dtype == object:
             raise InputError(f"hs.steps needs numbers, but {self.operand!r} is text. Use hs.by.")
-        reach = values + STEP_TOLERANCE if timed or "entry_time" in self._needs else values
+        is_clock = timed or "entry_time" in self._needs
+        reach = values + step_tolerance(self, scope) if is_clock else values
         bad = ~(reach >= self.starts[0])
         if bad.any():
             raise InputError(

@@ -265,9 +265,9 @@ class LogNormal(Parameter):
         )  # fmt: skip
         if "mean" in given:
             centre = given["mean"]
-            self._require(centre > 0, "mean", centre, "above 0")
-            self._sdlog = math.sqrt(math.log1p((given["se"] / centre) ** 2))
-            self._meanlog = math.log(centre) - self._sdlog**2 / 2
+            self._require(centre > 0 or centre == given["se"] == 0, "mean", centre, "above 0")
+            self._sdlog = math.sqrt(math.log1p((given["se"] / centre) ** 2)) if centre else 0.0
+            self._meanlog = math.log(centre) - self._sdlog**2 / 2 if centre else -math.inf
         else:
             if "meanlog" in given:
                 self._require(given["meanlog"] < 700, "meanlog", given["meanlog"], "a logarithm")

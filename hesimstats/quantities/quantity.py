@@ -16,6 +16,7 @@ STEP_TOLERANCE = 1e-9
 # How far back a limit from the left is read. A step must see past its own tolerance; anything else
 # may be smooth, so it looks back only far enough to clear rounding.
 BEFORE_STEP, BEFORE_ANY = 1e-7, 1e-11
+_LEFT_TOLERANCE = 1e-12
 
 COMPARISONS = {
     np.less: "<",
@@ -40,6 +41,12 @@ _LOGICAL = {
     np.bitwise_xor: np.logical_xor,
     np.invert: np.logical_not,
 }
+
+
+def step_tolerance(node: Node, scope: Scope) -> float:
+    """Return how near a node's input must come to a step to have reached it."""
+    # From the left, a slow input such as time / 100 has moved back by less than the usual one.
+    return _LEFT_TOLERANCE if scope.from_left and "time" in node._needs else STEP_TOLERANCE
 
 
 def _operator(ufunc: np.ufunc, reflected: bool = False) -> Any:
@@ -72,6 +79,7 @@ class Quantity(Node):
     __pow__, __rpow__ = _operator(np.power), _operator(np.power, True)
     __and__, __rand__ = _operator(np.logical_and), _operator(np.logical_and, True)
     __or__, __ror__ = _operator(np.logical_or), _operator(np.logical_or, True)
+    __xor__, __rxor__ = _operator(np.logical_xor), _operator(np.logical_xor, True)
     __lt__, __le__ = _operator(np.less), _operator(np.less_equal)
     __gt__, __ge__ = _operator(np.greater), _operator(np.greater_equal)
     __eq__, __ne__ = _operator(np.equal), _operator(np.not_equal)
@@ -85,11 +93,13 @@ class Quantity(Node):
                 f"np.{ufunc.__name__} works on a quantity only as a plain call with one result. "
                 "For anything else, use hs.apply(function, quantity)."
             )
+        if ufunc is np.heaviside:  # As comparisons, whose jumps the models can find.
+            return operate(np.greater, inputs[0], 0) + operate(np.equal, inputs[0], 0) * inputs[1]
         return operate(_LOGICAL.get(ufunc, ufunc), *inputs)
 
     def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
-        if function is np.clip and len(args) == 3 and not kwargs:
-            value, low, high = args
+        if function is np.clip and (named := _clip_arguments(args, kwargs)):
+            value, low, high = named
             value = value if low is None else operate(np.maximum, value, low)
             return value if high is None else operate(np.minimum, value, high)
         if function in (np.ndim, np.shape, np.size):
@@ -113,6 +123,14 @@ class Quantity(Node):
                 "(np.exp, not math.exp) to keep it lazy, or hs.evaluate to see its values."
             )
         return float(np.asarray(Scope()(self)).item())
+
+
+def _clip_arguments(args: tuple, kwargs: dict[str, Any]) -> list[Any] | None:
+    """Return the value and limits given to np.clip, or None if it was asked for more."""
+    named = dict(zip(("a", "min", "max", "out"), args, strict=False))
+    named |= {key.removeprefix("a_"): value for key, value in kwargs.items()}
+    found = [named.pop(key, None) for key in ("a", "min", "max")]
+    return None if named else found
 
 
 class Constant(Quantity):
@@ -147,7 +165,7 @@ class Operation(Quantity):
             raise _text_in_arithmetic(self)
         with np.errstate(all="ignore"):  # The unused side of a `where` may be undefined.
             if self._jumps_with_time and not any(is_text):
-                values = self._snapped(values)
+                values = self._snapped(values, step_tolerance(self, scope))
             result = np.asarray(self.ufunc(*values))
             if result.dtype != bool:
                 return result
@@ -157,7 +175,7 @@ class Operation(Quantity):
                 return result.astype(float)
             return np.where(undefined, np.nan, result)
 
-    def _snapped(self, values: list[np.ndarray]) -> list[np.ndarray]:
+    def _snapped(self, values: list[np.ndarray], tolerance: float) -> list[np.ndarray]:
         """Move the first operand onto a jump that it misses by rounding alone."""
         value, *rest = values
         if self.ufunc in COMPARISONS:
@@ -165,7 +183,7 @@ class Operation(Quantity):
         else:
             unit = rest[0] if rest else 1.0
             target = np.rint(value / unit) * unit
-        near = np.abs(value - target) <= STEP_TOLERANCE
+        near = np.abs(value - target) <= tolerance
         if self.ufunc is np.floor_divide:
             target = np.nextafter(target, np.inf)  # As 0.5 // 0.1 is 4.
         elif self.ufunc is np.remainder:

@@ -23,6 +23,7 @@ _COORDINATES = {
     "state": "state",
     "cycle": "cycle",
     "time": "time",
+    "tunnel": "time in state",
 }
 
 
@@ -35,9 +36,13 @@ def column_leaves(frame: pd.DataFrame, axis: int) -> dict[str, np.ndarray]:
     """Return a frame's columns as leaves along an axis: floats where they can be, else objects."""
     leaves = {}
     for name, column in frame.items():
-        plain = pd.Series(column.to_numpy()).infer_objects()
-        numeric = pd.api.types.is_numeric_dtype(plain)
-        values = plain.to_numpy(float, na_value=np.nan) if numeric else plain.to_numpy(object)
+        values = column.to_numpy()
+        if values.dtype.kind in "biuf":
+            values = values.astype(float)
+        elif values.dtype != object or not all(isinstance(item, str) for item in values[:1]):
+            plain = pd.Series(values).infer_objects()
+            numeric = pd.api.types.is_numeric_dtype(plain)
+            values = plain.to_numpy(float, na_value=np.nan) if numeric else plain.to_numpy(object)
         leaves[f"column:{name}"] = along(axis, values)
     return leaves
 
@@ -110,7 +115,7 @@ class Scope:
         if kind != "column":
             return (
                 f"hs.{kind} has no value here. In hs.evaluate give it through times= or a column "
-                "of data=; in a model, use it only where that type of model has it."
+                f"{key!r} of data=; in a model, use it only where that type of model has it."
             )
         known = sorted(k.removeprefix("column:") for k in self._keys() if k.startswith("column:"))
         return (
@@ -166,12 +171,15 @@ class Scope:
         child.from_left = True
         return child
 
-    def earlier(self, years: float) -> "Scope":
-        """Return the scope in which a node that can jump reads its inputs."""
+    def earlier(self, years: float, *, from_left: bool = False) -> "Scope":
+        """Return the scope in which a node that can jump reads its inputs.
+
+        With ``from_left``, any steps among those inputs go on to take their own limits.
+        """
         if not self.from_left:
             return self
         child = self._derive({"time": self.leaf("time") - years})
-        child.from_left = False
+        child.from_left = from_left
         return child
 
     def under(self, strategy: object) -> "Scope":

@@ -8,17 +8,19 @@ from hesimstats.data.frames import as_frame, check_labels, require_columns
 from hesimstats.errors import InputError, check_choice, listing, quoted
 from hesimstats.quantities.lookups import LevelIndex, choose, steps
 from hesimstats.quantities.parameters import Beta, Fixed, Gamma, LogNormal, Normal, Uniform
-from hesimstats.quantities.quantity import Quantity, as_quantity
+from hesimstats.quantities.quantity import Quantity, as_number, as_quantity
 from hesimstats.quantities.variables import covariate, time
 
 _DISTRIBUTIONS: dict[str, tuple[Any, tuple[str, ...]]] = {
     "beta": (Beta, ("a", "b", "mean", "se")),
     "gamma": (Gamma, ("shape", "scale", "rate", "mean", "se")),
-    "lognormal": (LogNormal, ("meanlog", "sdlog", "median", "mean", "se")),
-    "normal": (Normal, ("mean", "se")),
+    "lognormal": (LogNormal, ("meanlog", "sdlog", "median", "ci", "mean", "se")),
+    "normal": (Normal, ("mean", "se", "ci")),
     "uniform": (Uniform, ("low", "high")),
     "fixed": (Fixed, ("value",)),
 }
+_REQUIRED: dict[Any, list[str]] = {Normal: ["mean"], Uniform: ["low", "high"], Fixed: ["value"]}
+_OWN_KEYS = ("strategy", "state", "time_start")
 
 
 def table(
@@ -32,11 +34,12 @@ def table(
         A row for each value. Every column that does not give the value is a key: ``strategy``,
         ``state``, ``time_start`` (model time) or a column of the patients or strategies.
     value : str, default "value"
-        The column of numbers or quantities.
+        The column of numbers or quantities. If it is given, and the first three kinds of key tell
+        the rows apart, the frame may hold other values beside it.
     dist : str or class, optional
         Makes each row its own parameter, from the columns named like that distribution's
-        arguments (and ``base``): ``"beta"``, ``"gamma"``, ``"lognormal"``, ``"normal"``,
-        ``"uniform"`` or ``"fixed"``.
+        arguments (with ``base`` and ``range``): ``"beta"``, ``"gamma"``, ``"lognormal"``,
+        ``"normal"``, ``"uniform"`` or ``"fixed"``.
     name : str, optional
         With ``dist``, names the parameters ``name[key]``.
 
@@ -47,42 +50,78 @@ def table(
     >>> hs.evaluate(utility, data={"state": ["Progression"]})["value"].tolist()
     [0.6]
     """
-    frame = as_frame(frame, "The table")
+    frame = as_frame(_with_index(frame), "The table")
     if len(frame) == 0:
         raise InputError("The table has no rows; give at least one.")
-    family = None
     if dist is None:
-        sources = [value or "value"]
+        if name is not None:
+            raise InputError("name= names the parameters that dist= makes; add dist='fixed'.")
+        family, sources = None, [value or "value"]
+        require_columns(frame, sources, "The table")
     else:
-        label = str(getattr(dist, "__name__", dist)).lower()
-        check_choice("dist", label, _DISTRIBUTIONS)
-        family, arguments = _DISTRIBUTIONS[label]
-        if value is not None:
-            require_columns(frame, [value], "The table")
-            frame = frame.rename(columns={value: "value" if family is Fixed else "mean"})
-        sources = [column for column in (*arguments, "base") if column in frame]
-        if family in (Normal, Uniform, Fixed):
-            require_columns(frame, arguments, "The table")
-    require_columns(frame, sources, "The table")
+        frame, family, sources = _distribution(frame, dist, value)
     keys = [column for column in frame.columns if column not in sources]
+    if value is not None:
+        keys = _without_other_values(frame, keys)
     _check_keys(frame, keys)
     levels = [key for key in keys if key != "time_start"]
     cells: dict[tuple, dict[Any, Quantity]] = {}
     for label, row in zip(frame.index, frame.to_dict("records"), strict=True):
+        level = tuple(row[key] for key in levels)
         try:
+            start = as_number(row.get("time_start", 0), "The time_start")
             if family is None:
                 cell = as_quantity(row[sources[0]], f"The {sources[0]!r}")
             else:
-                own = name and name + "".join(f"[{row[key]}]" for key in keys)
-                cell = family(**{k: row[k] for k in sources if not pd.isna(row[k])}, name=own)
+                place = [*level, f"{start:g}"] if "time_start" in keys else level
+                own = name and name + "".join(f"[{part}]" for part in place)
+                cell = family(
+                    **{k: row[k] for k in sources if pd.isna(row[k]) is not True}, name=own
+                )
         except (InputError, TypeError) as error:
             raise InputError(f"Row {quoted(label)} of the table: {error}") from error
-        cells.setdefault(tuple(row[key] for key in levels), {})[row.get("time_start")] = cell
-    options = [steps(time, cell) if "time_start" in keys else cell[None] for cell in cells.values()]
+        cells.setdefault(level, {})[start] = cell
+    options = [steps(time, cell) if "time_start" in keys else cell[0] for cell in cells.values()]
     if not levels:
         return options[0]
     index = LevelIndex(tuple(map(covariate, levels)), list(cells), has_default=False)
     return choose(index, options, ["][".join(map(str, level)) for level in cells])
+
+
+def _with_index(frame: Any) -> Any:
+    """Return a frame with any keys in its index, as after a groupby, among its columns."""
+    if not isinstance(frame, pd.DataFrame | pd.Series) or None in frame.index.names:
+        return frame
+    names = set(frame.index.names)
+    numbers_rows = frame.index.dtype.kind in "iu" and names.isdisjoint(_OWN_KEYS)
+    return frame if numbers_rows or names & set(pd.DataFrame(frame)) else frame.reset_index()
+
+
+def _distribution(
+    frame: pd.DataFrame, dist: Any, value: str | None
+) -> tuple[pd.DataFrame, Any, list[str]]:
+    """Return the frame with its columns named as arguments, the class, and those arguments."""
+    label = str(getattr(dist, "__name__", dist)).lower()
+    check_choice("dist", label, _DISTRIBUTIONS)
+    family, arguments = _DISTRIBUTIONS[label]
+    if value is not None:
+        require_columns(frame, [value], "The table")
+        centre = "value" if family is Fixed else "mean"
+        if value != centre and centre in frame:
+            raise InputError(f"The table has both {value!r} and {centre!r}; keep one of them.")
+        frame = frame.rename(columns={value: centre})
+    require_columns(frame, _REQUIRED.get(family, []), "The table")
+    return frame, family, [key for key in (*arguments, "base", "range") if key in frame]
+
+
+def _without_other_values(frame: pd.DataFrame, keys: list[str]) -> list[str]:
+    """Leave out the columns that merely go along with the strategy, state and time."""
+    own = [key for key in keys if key in _OWN_KEYS]
+    if not own or frame.duplicated(own).any():
+        return keys
+    # A column with one level may limit the table to some patients, such as women.
+    limits = [key for key in keys if frame[key].dtype.kind != "f" and frame[key].nunique() == 1]
+    return [key for key in keys if key in own or key in limits]
 
 
 def _check_keys(frame: pd.DataFrame, keys: list[str]) -> None:

@@ -85,17 +85,33 @@ def visits(state: str) -> Quantity:
     return Variable(f"visits:{state}")
 
 
-def _documented(key: str, meaning: str) -> Variable:
+def _documented(key: str, meaning: str, example: str) -> Variable:
     variable = Variable(key)
-    variable.__doc__ = meaning
+    variable.__doc__ = f"{meaning}\n\nExamples\n--------\n>>> {example}\n"
     return variable
 
 
-time = _documented("time", "Years since the start of the model.")
-time_in_state = _documented("time_in_state", "Years since entering the current state.")
-entry_time = _documented("entry_time", "The model time at which the current state was entered.")
-state = _documented("state", "The name of the current state.")
-cycle_length = _documented("cycle_length", "The length of the model's cycle, in years.")
+time = _documented(
+    "time", "Years since the start of the model.", "drug_cost = 9000 * (hs.time < 2)"
+)
+time_in_state = _documented(
+    "time_in_state",
+    "Years since entering the current state.",
+    "care_cost = hs.steps(hs.time_in_state, {0: 9000, 1: 2000})",
+)
+entry_time = _documented(
+    "entry_time",
+    "The model time at which the current state was entered.",
+    'age_on_entry = hs.column("age") + hs.entry_time',
+)
+state = _documented(
+    "state", "The name of the current state.", 'utility = hs.where(hs.state == "Sick", 0.6, 0.9)'
+)
+cycle_length = _documented(
+    "cycle_length",
+    "The length of the model's cycle, in years.",
+    "dying = hs.rate_to_prob(0.2, hs.cycle_length)",
+)
 
 
 def covariate(key: Any) -> Quantity:

@@ -148,3 +148,21 @@ def test_separated_factors_multiply_back():
     assert not any("time" in fixed._needs for fixed, _ in pairs)
     where = {"data": {"age": [2, 5]}, "times": [0, 1, 3]}
     assert values(sum(a * b for a, b in pairs), **where) == pytest.approx(values(x, **where))
+
+
+def test_conversions_take_columns_of_numbers_and_refuse_text():
+    risks = pd.Series({"Sick": 0.5, "Dead": 0.75})
+    rates = hs.prob_to_rate(risks, 2)
+    assert rates.to_dict() == pytest.approx({"Sick": math.log(2) / 2, "Dead": math.log(2)})
+    assert hs.rate_to_prob(list(rates), np.array([2, 1])) == pytest.approx([0.5, 0.5])
+    with pytest.raises(hs.InputError, match="text"):
+        values(hs.rate_to_prob(hs.column("sex")), data={"sex": ["male"]})
+
+
+def test_one_row_of_a_frame_gives_columns_and_history():
+    row = pd.Series({"age": 60, "visits:Sick": 2})
+    assert values(AGE * hs.visits("Sick"), data=row) == [120]
+
+
+def test_a_log_normal_of_nothing_is_a_constant():
+    assert values(hs.LogNormal(mean=0, se=0), draws=2) == [0, 0]
