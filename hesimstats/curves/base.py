@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -58,6 +58,14 @@ class Curve(Node, CurveLike):
 
     def _as_curve(self) -> "Curve":
         return self
+
+    def __mul__(self, other: Any) -> NoReturn:
+        raise InputError(
+            "A curve cannot be multiplied. For a hazard ratio, write curve.hazard_ratio(ratio); "
+            "for a relative risk per cycle, curve.cycle_probability() * ratio."
+        )
+
+    __rmul__ = __mul__
 
     def _build(self, setting: Setting) -> Hazard:
         """Return the hazard in the setting's time, which is the curve's own if `_keeps_time`."""

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from hesimstats.curves.base import Curve, checked_clock, years_per
+from hesimstats.curves.families import closed_form
 from hesimstats.curves.family import Values
 from hesimstats.curves.hazards.base import Hazard, search_rows
 from hesimstats.curves.setting import NOT_NEGATIVE, Setting
@@ -121,6 +122,33 @@ class _Steps(Hazard):
             )
 
 
+class _Averaged(Hazard):
+    """A Kaplan-Meier's mean hazard in each year; in the last, up to its last time."""
+
+    def __init__(self, steps: _Steps) -> None:
+        self.steps = steps
+
+    def _year(self, t: Values) -> tuple[Values, Values, Values]:
+        """Return the start of the year that holds ``t``, H then, and the year's hazard."""
+        last = self.steps.last
+        start = np.minimum(np.floor(t), np.maximum(np.ceil(last - STEP_TOLERANCE) - 1, 0.0))
+        end = np.minimum(start + 1, last)
+        # Survival that falls to 0 has no finite rate, but any floor is far below this one.
+        before, after = (np.minimum(self.steps.cumhaz(x), 1e3) for x in (start, end))
+        return start, before, closed_form.over(after - before, end - start)
+
+    def cumhaz(self, t: Values) -> Values:
+        start, before, rate = self._year(t)
+        return before + closed_form.times(rate, t - start)
+
+    def hazard(self, t: Values) -> Values:
+        return self._year(t)[2]
+
+    def next_break(self, t: Values, drops: bool = True) -> Values:
+        following = np.floor(t) + 1
+        return np.where(following < self.steps.last, following, np.inf)
+
+
 class StepCurve(Curve):
     """A Kaplan-Meier curve: the estimate in the base case, and a bootstrap resample in each draw.
 
@@ -178,7 +206,8 @@ class StepCurve(Curve):
         distinct, position = np.unique(resample, return_inverse=True)
         stratum = setting.position(self.stratum)
         row = position.reshape(resample.shape) * len(self.sample.last) + stratum
-        return _Steps(_Estimates(self.sample, distinct), row, self.sample.last[stratum])
+        steps = _Steps(_Estimates(self.sample, distinct), row, self.sample.last[stratum])
+        return _Averaged(steps) if setting.averaged else steps
 
     def __repr__(self) -> str:
         return f"kaplan_meier({self.sample.event.sum():,} events)"

@@ -1,5 +1,6 @@
 """What a family of time-to-event distributions supplies, and fallbacks for what it leaves out."""
 
+import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -7,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from hesimstats.curves.roots import first_time_at
-from hesimstats.errors import InputError, check_choice, quoted, suggest
+from hesimstats.errors import InputError, check_choice, listing, quoted, suggest
 
 # A number or an array of them. Any, because NumPy's stubs cannot follow broadcasting.
 Values = Any
@@ -200,7 +201,13 @@ def as_family(family: "str | Family | type[Family]") -> Family:
     if isinstance(family, str) and ALIASES.get(family, family) in FAMILIES:
         return FAMILIES[ALIASES.get(family, family)]
     if isinstance(family, type) and issubclass(family, Family):
-        family = family()
+        kind = family
+        try:
+            family = kind()
+        except TypeError as error:
+            raise InputError(
+                f"The family needs its settings, as in {kind.__name__}(...): {error}."
+            ) from error
     if not isinstance(family, Family):
         raise InputError(
             f"Unknown family {quoted(family)}. {suggest(family, FAMILIES)} There are also "
@@ -218,6 +225,13 @@ def _check_definition(family: Family) -> None:
             f"The family {family.name!r} needs its parameters and their links, as in "
             "parameters = {'shape': 'log', 'scale': 'log'}."
         )
+    try:
+        inspect.signature(family.cumhaz).bind(0.0, **family.parameters)
+    except TypeError as error:
+        raise InputError(
+            f"The cumhaz of the family {family.name!r} must take the time and then its "
+            f"parameters, {listing(family.parameters)}: {error}."
+        ) from error
     for name, link in family.parameters.items():
         check_choice(f"link for {name!r} in the family {family.name!r}:", link, LINKS)
     check_choice(f"location in the family {family.name!r}:", family.location, family.parameters)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from hesimstats.curves.base import Curve, known_to
-from hesimstats.curves.hazards.base import gain
+from hesimstats.curves.hazards.base import Hazard, gain, just_after
 from hesimstats.curves.hazards.integrated import Area
 from hesimstats.curves.setting import A_SHARE, A_TIME, Setting
 from hesimstats.errors import InputError
@@ -65,6 +65,8 @@ class CurveFunction(Quantity):
             values = Area(hazard).upto(x)
         elif self.name == "quantile":
             values = hazard.inverse(-np.log1p(-x))
+            if np.any(x == 1):
+                values = np.where(x == 1, np.fmin(values, _last_time(hazard)), values)
             known_to(hazard, values)
         elif self.name == "hazard":
             values = known_to(hazard, x).hazard(x)
@@ -75,6 +77,17 @@ class CurveFunction(Quantity):
 
     def __repr__(self) -> str:
         return f"{self.curve!r}.{self.name}({self.argument!r})"
+
+
+def _last_time(hazard: Hazard) -> np.ndarray:
+    """Return the first break at which the event is certain, such as the end of a life table."""
+    last, t = np.full(hazard.shape, np.inf), np.zeros(hazard.shape)
+    while np.any(is_open := np.isfinite(t)):
+        after = just_after(np.where(is_open, t, 0.0)) + 1e-300
+        is_certain = is_open & np.isinf(hazard.cumhaz(after))
+        last = np.where(is_certain, t, last)
+        t = np.where(is_open & ~is_certain, np.maximum(hazard.next_break(after), after), np.inf)
+    return last
 
 
 class CycleProbability(Quantity):

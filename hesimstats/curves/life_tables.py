@@ -43,7 +43,8 @@ class LifeTable:
         sex : str, Quantity or dict
             The name of one of the table's columns, or a quantity that gives one, such as
             ``hs.where(hs.column("female"), "female", "male")``; or ``{name: share}`` at time 0
-            for a mixed cohort. Not needed if the table has one column.
+            for a mixed cohort. ``"sex"`` is short for ``hs.column("sex")``. Not needed if the
+            table has one column.
         smr : float or Quantity
             The standardised mortality ratio, which multiplies the hazard.
 
@@ -61,6 +62,8 @@ class LifeTable:
             if len(self._sexes) > 1:
                 raise InputError(f"Give sex= as one of {listing(self._sexes)}, or their shares.")
             sex = self._sexes[0]
+        elif isinstance(sex, str) and sex == "sex" and sex not in self._sexes:
+            sex = column(sex)
         smr = as_quantity(smr, "The smr")
         if CLOCKS.isdisjoint(smr._needs):
             return Mortality(self, age, sex, smr)
@@ -101,7 +104,8 @@ class Mortality(Curve):
     def _sex(self, setting: Setting) -> np.ndarray:
         names = setting.evaluate(self.sex)
         codes, distinct = pd.factorize(names.ravel(), use_na_sentinel=False)
-        position = pd.Index(self.table._sexes).get_indexer(distinct)[codes].reshape(names.shape)
+        labels = [str(name).removesuffix(".0") for name in distinct]  # Sex may be coded 0 and 1.
+        position = pd.Index(self.table._sexes).get_indexer(labels)[codes].reshape(names.shape)
         if np.any(bad := (position < 0) & setting.used):
             raise InputError(
                 f"The life table has no column for the sex {quoted(first(bad, names))}"
@@ -195,7 +199,10 @@ def life_table(frame: Any, kind: str = "probability") -> LifeTable:
     order = np.argsort(ages)
     _check_ages(ages[order])
     rates = {}
-    for sex in frame.columns.drop("age"):
+    sexes = frame.columns.drop("age")
+    # A column with no figures is a note, such as the source. Asking for it is refused.
+    numeric = [name for name in sexes if frame[name].astype(str).str.match(r"\W*\d").any()]
+    for sex in numeric or sexes:
         if kind == "rate":
             # No population has such a rate; it is per 1,000 or per 100,000, or not a rate at all.
             wording = "a rate per person-year, from 0 to 10"

@@ -1,6 +1,6 @@
 """Curves made of several: a mixture of them, or a look-up among them."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,7 +13,7 @@ from hesimstats.curves.hazards.simple import Steady
 from hesimstats.curves.setting import A_SHARE, Range, Setting, constant_input
 from hesimstats.errors import InputError, listing
 from hesimstats.quantities.algebra import is_stepwise
-from hesimstats.quantities.lookups import Choice
+from hesimstats.quantities.lookups import Choice, entries
 from hesimstats.quantities.node import Node, altered
 from hesimstats.quantities.quantity import Quantity
 from hesimstats.quantities.scope import CLOCKS, Scope
@@ -100,7 +100,7 @@ def mixture(curves: Any, weights: Any) -> Curve:
             f"hs.mixture has {len(parts)} curves and {len(shares)} weights; give at least one "
             "curve, and a weight for each."
         )
-    if isinstance(curves, Mapping) and hasattr(weights, "keys"):
+    if hasattr(curves, "keys") and hasattr(weights, "keys"):
         if set(parts) != set(shares):
             raise InputError(
                 f"hs.mixture has curves for {listing(parts)} but weights for {listing(shares)}; "
@@ -113,7 +113,7 @@ def mixture(curves: Any, weights: Any) -> Curve:
 
 def _labelled(values: Any, what: str) -> dict[Any, Any]:
     if hasattr(values, "keys"):
-        return dict(values)
+        return entries(values, f"The {what} of hs.mixture")
     if isinstance(values, str) or not np.iterable(values):
         raise InputError(f"The {what} of hs.mixture must be a list or a dict, not {values!r}.")
     return dict(enumerate(values, start=1))

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from hesimstats.curves.base import Curve, as_curve
+from hesimstats.curves.empirical import StepCurve
 from hesimstats.curves.hazards.base import Hazard
 from hesimstats.curves.hazards.combined import Added, MixtureCure, Segments
 from hesimstats.curves.hazards.integrated import Floored
@@ -22,7 +23,7 @@ from hesimstats.curves.setting import (
     constant_input,
 )
 from hesimstats.errors import check_choice
-from hesimstats.quantities.node import Node, altered
+from hesimstats.quantities.node import Node, altered, walk
 from hesimstats.quantities.quantity import Quantity, as_quantity
 from hesimstats.quantities.scope import CLOCKS
 
@@ -133,7 +134,11 @@ class Floor(Modified):
         self.curve, self.background = curve, as_curve(background, "The background of floor")
 
     def _build(self, setting: Setting) -> Hazard:
-        return Floored(self.curve._bind(setting), self.background._bind(setting))
+        own = gauge = self.curve._bind(setting)
+        # A Kaplan-Meier has no hazard between its drops, so the floor would count deaths twice.
+        if not setting.averaged and any(isinstance(node, StepCurve) for node in walk(self.curve)):
+            gauge = self.curve._bind(replace(setting, averaged=True))
+        return Floored(own, self.background._bind(setting), gauge)
 
 
 class Plus(Modified):

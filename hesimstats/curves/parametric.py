@@ -27,6 +27,8 @@ from hesimstats.quantities.parameters import Uncertain
 from hesimstats.quantities.quantity import Constant, Quantity
 from hesimstats.quantities.scope import Scope, first
 
+_CASES_TRIED = 100
+
 
 class Parametric(Curve):
     """A family with a quantity for each parameter."""
@@ -57,7 +59,8 @@ class Parametric(Curve):
             for name in family.parameters
         }
         if not self._needs:
-            self._check_shape()
+            with np.errstate(all="ignore"):
+                self._build(Setting(Scope()))  # Plain numbers are refused at once.
 
     def _what(self, name: str) -> str:
         return f"The {name} of the {self.family!r} curve"
@@ -68,16 +71,32 @@ class Parametric(Curve):
             return NOT_NEGATIVE if name in self.family._may_be_zero else POSITIVE
         return A_SHARE if link == "logit" else FINITE
 
-    @np.errstate(all="ignore")
-    def _check_shape(self) -> None:
-        """Refuse plain numbers at once if they are invalid, or if a user's formula is no H."""
-        t = np.geomspace(1e-3, 1e2, 26)
-        cumhaz = np.broadcast_to(self._build(Setting(Scope())).cumhaz(t), t.shape)
-        before = np.concatenate([[0.0], cumhaz[:-1]])
-        if np.any(falls := cumhaz < before - 1e-9 * (1 + np.abs(before))):
+    def _check_formula(self, setting: Setting, values: dict[str, np.ndarray]) -> None:
+        """Refuse a user's formula that is no cumulative hazard, trying a spread of the cases."""
+        used, *arrays = np.broadcast_arrays(setting.used, *values.values())
+        cases = np.flatnonzero(used)
+        cases = cases[:: max(len(cases) // _CASES_TRIED, 1)]
+        tried = {name: array.flat[cases] for name, array in zip(values, arrays, strict=True)}
+        years = min(setting.upto, 100.0) * np.append(0.0, np.geomspace(1e-5, 1, 40))[:, None]
+        try:
+            cumhaz = self.family.cumhaz(years / years_per(self.time_unit), **tried)
+            cumhaz = np.broadcast_to(cumhaz, (len(years), len(cases)))
+        except (TypeError, ValueError) as error:
             raise InputError(
-                f"The cumulative hazard of {self!r} falls to {first(falls, cumhaz):.6g} by time "
-                f"{first(falls, t):.3g}, so survival rises. It must start at 0 and never fall."
+                f"The cumhaz of the {self.family!r} family failed on arrays: {error}. Write it "
+                "with NumPy's functions (np.log for math.log, np.where for `if`)."
+            ) from error
+        before = np.nan_to_num(np.vstack([np.zeros_like(cumhaz[:1]), cumhaz[:-1]]))
+        bad = cumhaz < before - 1e-9 * (1 + np.abs(before))
+        bad[0] |= cumhaz[0] > 1e-9
+        if bad.any():
+            place = np.zeros(used.shape, dtype=bool)
+            place.flat[first(bad, cases)] = True
+            t = first(bad, years)
+            raise InputError(
+                f"The cumulative hazard of {self!r} {'falls to' if t else 'is'} "
+                f"{first(bad, cumhaz):.6g} at time {t:.3g}{setting.scope.locate(place)}. It must "
+                "start at 0 and never fall, as survival starts at 1 and never rises."
             )
 
     def _places(self) -> Iterator[tuple[tuple[str, ...], Node]]:
@@ -96,6 +115,8 @@ class Parametric(Curve):
         if restriction := self.family._restriction(**values):
             name, holds, wording = restriction
             setting.refuse(~np.asarray(holds), self._what(name), values[name], wording)
+        if not type(self.family).__module__.startswith("hesimstats."):
+            self._check_formula(setting, values)
         rises = self.family._rises(**values)
         if not np.any(rises):
             return self.family, values

@@ -46,7 +46,8 @@ class Setting:
 
     That hazard's time is model time if ``forward``, and otherwise time since ``entry``; it is
     wanted up to ``upto``. Only the cases in ``used`` have to be valid. ``choices`` holds the
-    look-ups that led here, each with the option it took.
+    look-ups that led here, each with the option it took. If ``averaged``, a Kaplan-Meier curve has
+    its mean hazard through each year in place of its drops.
     """
 
     scope: Scope
@@ -55,6 +56,7 @@ class Setting:
     upto: float = np.inf
     used: Values = True
     choices: tuple[tuple[Any, Any], ...] = ()
+    averaged: bool = False
 
     @property
     def origin(self) -> Values:

@@ -11,7 +11,7 @@ from hesimstats.curves.base import Curve
 from hesimstats.curves.hazards.base import Hazard
 from hesimstats.curves.hazards.combined import Segments
 from hesimstats.curves.hazards.integrated import Ramp
-from hesimstats.curves.modifiers import Modified
+from hesimstats.curves.modifiers import Floor, Modified
 from hesimstats.curves.setting import A_TIME, Setting, constant_input
 from hesimstats.errors import InputError, quoted
 from hesimstats.quantities.lookups import named_levels
@@ -66,6 +66,8 @@ class Wane(Modified):
             if np.any(
                 (setting.position(choice.index) != switched.position(choice.index)) & setting.used
             ):
+                while isinstance(option, Floor):  # A floor applied twice is the same floor.
+                    option = option.curve
                 if option is self:
                     return choice._bind(switched)
                 if set(columns_in(self.curve)).isdisjoint(_strategy_columns(scope, choice)):

@@ -61,9 +61,31 @@ def test_modifiers_keep_its_drops(values):
     assert values(SMALL.hazard_ratio(1 + hs.time).cumhaz(4)) == pytest.approx(drops @ (1 + at))
     waned = SMALL.wane(RATE, 0, 4)
     assert values(waned.cumhaz(9)) == pytest.approx(drops @ (1 - at / 4) + 0.2 + 0.5)
-    for floored in (SMALL.floor(RATE), RATE.floor(SMALL)):
-        assert values(floored.cumhaz(4)) == pytest.approx(drops.sum() + 0.4)
-        assert values(floored.quantile(0.2)) == pytest.approx(1)
+    assert values(RATE.floor(SMALL).cumhaz(4)) == pytest.approx(drops.sum() + 0.4)
+    assert values(RATE.floor(SMALL).quantile(0.2)) == pytest.approx(1)
+
+
+def test_a_floor_is_compared_with_each_years_mean_hazard(values):
+    # Only the third year has fewer deaths than the background: it has none.
+    floored = SMALL.floor(RATE)
+    assert values(floored.survival(hs.time), times=[0.5, 2, 4]) == pytest.approx(
+        [1, 0.6, 0.3 * np.exp(-0.1)]
+    )
+    assert values(floored.hazard(hs.time), times=[0.5, 2.5]) == pytest.approx([0, 0.1])
+    assert values(floored.quantile(0.2)) == pytest.approx(1)
+    high = SMALL.floor(RATE.hazard_ratio(20))
+    assert values(high.cumhaz(hs.time), times=[1, 2, 5]) == pytest.approx([2, 4, 10])
+
+
+def test_a_low_floor_leaves_the_trial_period_as_observed(values):
+    trial = StepCurve(np.random.default_rng(1).exponential(3, 300), np.ones(300))
+    spliced = trial.splice(RATE.hazard_ratio(0.1), at=2.5)
+    low = RATE.hazard_ratio(0.3)
+    where = {"times": [0.3, 1, 2.5, 12.5], "draws": 5, "seed": 1}
+    added = values(spliced.floor(low).cumhaz(hs.time) - spliced.cumhaz(hs.time), **where)
+    assert added == pytest.approx([0, 0, 0, 0.2] * 5, abs=1e-9)
+    twice = spliced.floor(low).floor(low).cumhaz(12.5)
+    assert values(twice) == pytest.approx(values(spliced.floor(low).cumhaz(12.5)))
 
 
 def test_draws_spread_as_greenwoods_formula_says(values):

@@ -233,3 +233,27 @@ def test_a_users_family_finds_its_own_start():
     t = np.random.default_rng(1).exponential(500, 2000)
     start = Quadratic().start(t, np.ones(2000, bool))
     assert start["a"] == pytest.approx(1 / 500, rel=0.2)
+
+
+@pytest.mark.parametrize(
+    ("formula", "fact"),
+    [
+        (lambda self, t, b: np.exp(b * t), "is 1 at time 0"),
+        (lambda self, t, b: b * t * np.exp(-t / 3), "falls to"),
+        (lambda self, t, b: b * float(t), "on arrays"),
+        (lambda self, t, other: other * t, "'b'"),
+    ],
+)
+@pytest.mark.parametrize("b", [0.5, hs.Gamma(mean=0.5, se=0.1)])
+def test_a_users_formula_that_is_no_cumulative_hazard_is_refused(formula, fact, b, refused):
+    family = type("Own", (hs.Family,), {"parameters": {"b": "log"}, "cumhaz": formula})
+
+    def run():
+        moves = {"Alive": {"Dead": hs.curve(family, b=b)}}
+        hs.IndividualModel(moves, strategies=["SOC"], horizon=10, discount=0).simulate(replicates=9)
+
+    refused(run, "Own", fact)
+
+
+def test_a_family_without_its_settings_is_refused(refused):
+    refused(lambda: hs.curve(hs.Piecewise, rate=[1, 2]), "Piecewise(...)", "breaks")

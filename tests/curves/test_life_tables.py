@@ -84,3 +84,10 @@ def test_life_expectancy_in_the_us_table(shared, values):
 )
 def test_bad_tables_and_arguments_are_refused(call, facts, refused):
     refused(call, *facts)
+
+
+def test_sex_may_be_coded_and_the_table_may_cite_its_source(values, refused):
+    table = hs.life_table({"age": [0, 1], 0: 0.1, 1: 0.2, "source": ["Census of 2020", None]})
+    alive = table.curve(age=0, sex="sex").survival(1)
+    assert values(alive, data={"sex": [1, 0]}) == pytest.approx([0.8, 0.9])
+    refused(lambda: table.curve(age=0, sex="source"), "no column", "'source'")

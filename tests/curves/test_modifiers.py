@@ -317,3 +317,46 @@ def test_any_combination_is_a_consistent_curve(shape, clock, steps, entry):
     hazard, gained = curve._hazard(Scope(), grid, entry), np.diff(stay(curve, grid, entry))
     assert (gained >= -1e-9).all()
     assert (gained <= 2 * 0.005 * np.maximum(hazard[1:], hazard[:-1]) + 1e-9).all()
+
+
+def test_the_last_quantile_is_the_last_possible_time(values):
+    general = TABLE.curve("age")
+    ages = np.array([50.0, 70.25])
+    for curve in (WEIBULL.floor(general), WEIBULL.plus(general), general.hazard_ratio(1 + hs.time)):
+        assert values(curve.quantile(1), data={"age": ages}) == pytest.approx(111 - ages)
+    assert values(hs.mixture([hs.after(0), hs.after(3)], [0.5, 0.5]).quantile(1)) == 3
+    assert values(WEIBULL.plus(hs.after(0)).quantile(1)) == 0
+    assert values(WEIBULL.wane(rate(1), 1, 2).quantile(1)) == np.inf
+    assert values(hs.after(3).cure(0.1).quantile(1)) == np.inf
+
+
+@pytest.mark.parametrize(
+    ("ratio", "expected"),
+    [
+        (hs.where(hs.time % 1 < 0.1, 11, 1), 60),
+        (hs.steps((hs.time + 0.25) % 0.5, {0: 0, 0.4: 5}), 30),
+        (hs.steps(np.minimum(hs.time, 20), {0: 0, 10.01: 1, 10.02: 0}), 0.01),
+        (np.rint(hs.time) == 7, 1),
+        (hs.time % 0.125, 30 / 16),
+    ],
+)
+def test_short_and_repeated_changes_in_a_ratio_are_not_missed(ratio, expected, values):
+    assert values(rate(1).hazard_ratio(ratio).cumhaz(30)) == pytest.approx(expected, rel=1e-9)
+
+
+def test_an_arm_may_wane_and_then_be_floored_inside_a_look_up(values):
+    low, arms = rate(0.2), {"strategy": ["SOC", "New"]}
+    new = WEIBULL.hazard_ratio(0.5)
+    inside = {"SOC": WEIBULL.floor(low), "New": new.wane("SOC", 3, 4).floor(low)}
+    found = values(hs.by("strategy", inside).survival(6), data=arms)
+    assert found[1] == pytest.approx(values(new.wane(WEIBULL, 3, 4).floor(low).survival(6)))
+
+
+def test_a_mixture_matches_a_series_by_name(values):
+    mixed = hs.mixture(pd.Series({"fast": rate(1), "slow": rate(0.1)}), {"slow": 0.3, "fast": 0.7})
+    assert values(mixed.mean()) == pytest.approx(3.7)
+
+
+def test_a_curve_is_not_taken_for_a_number(refused):
+    refused(lambda: 0.5 * WEIBULL, "hazard_ratio")
+    refused(lambda: hs.evaluate(WEIBULL), "curve.survival")

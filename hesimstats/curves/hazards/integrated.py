@@ -23,19 +23,24 @@ def _ended(cumhaz: Values, is_over: Values) -> Values:
 
 
 class Floored(Integrated):
-    """The greater of two hazards: the first, plus its shortfall from the second."""
+    """The greater of two hazards: the first, plus its shortfall from the second.
+
+    The shortfall is that of ``gauge``: the first itself, or a smoothed version if it has drops.
+    """
 
     only_positive = True
 
-    def __init__(self, own: Hazard, background: Hazard) -> None:
+    def __init__(self, own: Hazard, background: Hazard, gauge: Hazard) -> None:
         self.own, self.background = own, background
+        self.gauge = None if gauge is own else gauge
         self.tabulate(jumps=background.has_jumps)
 
     def integrand(self, t: Values) -> Values:
-        return self.background.hazard(t) - self.own.hazard(t)
+        return self.background.hazard(t) - (self.gauge or self.own).hazard(t)
 
     def next_edge(self, t: Values) -> Values:
-        return np.minimum(self.own.next_break(t, drops=False), self.background.next_break(t))
+        own = (self.gauge or self.own).next_break(t, drops=False)
+        return np.minimum(own, self.background.next_break(t))
 
     def jump(self, t: Values) -> Values:
         return np.maximum(jump_in(self.background, t) - jump_in(self.own, t), 0.0)
@@ -46,7 +51,9 @@ class Floored(Integrated):
         return _ended(self.own.cumhaz(t) + np.maximum(shortfall, 0.0), is_over)
 
     def hazard(self, t: Values) -> Values:
-        return np.maximum(self.own.hazard(t), self.background.hazard(t))
+        if self.gauge is None:
+            return np.maximum(self.own.hazard(t), self.background.hazard(t))
+        return self.own.hazard(t) + np.fmax(self.integrand(t), 0.0)
 
     def guess(self, cumhaz: Values) -> Values:
         return np.minimum(self.own.inverse(cumhaz), self.background.inverse(cumhaz))
