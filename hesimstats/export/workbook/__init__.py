@@ -1,0 +1,1 @@
+"""Excel workbooks: tables of results, and models as live formulas."""

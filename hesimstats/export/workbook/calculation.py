@@ -1,0 +1,154 @@
+"""A whole model as expressions: from its inputs, through the values per cycle, to its totals."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from hesimstats.export.workbook import formulas as f
+from hesimstats.export.workbook.formulas import Expr
+from hesimstats.export.workbook.inputs import Inputs
+from hesimstats.export.workbook.timeline import Point, Timeline
+from hesimstats.export.workbook.traces import ChainTrace, CurveTrace, Trace
+from hesimstats.export.workbook.translation import Arm, Translator
+from hesimstats.simulation.cohort.tunnels import uses_history
+from hesimstats.simulation.terms import Flow, Measure, Move, Overlay
+
+TOTALS = {"life_years": "Life-years", "qalys": "QALYs", "cost": "Cost"}
+
+
+class Calculation:
+    """The formulas of a model.
+
+    Attributes
+    ----------
+    amounts : dict
+        By (strategy, whether discounted), each patient's total of each measure.
+    traces : list of Trace
+        One for each strategy, unless it is a decision model.
+    checks : list of (str, Expr)
+        What must hold, each with a margin that must be at least 0.
+    """
+
+    def __init__(self, model: Any) -> None:
+        self.model, self.inputs = model, Inputs(model)
+        self.has_cycles = hasattr(model, "_cycles")
+        self.amounts: dict[tuple[int, bool], list[Expr]] = {}
+        self.traces: list[Trace] = []
+        self.checks: list[tuple[str, Expr]] = []
+        if self.has_cycles:
+            length = self._offer_structure()
+        for term in model._terms:
+            self.inputs.offer(term.amount, term.place)
+            if isinstance(term, Overlay):
+                self.inputs.offer(term.curve, term.place)
+        base = model._catalogue.leaves(model._catalogue.base().to_numpy(float), np.zeros(1, int))
+        for k, strategy in enumerate(model.strategies):
+            arm = Arm(self.inputs, k, model._root(self.inputs.examples).under(strategy).at(base))
+            if self.has_cycles:
+                self._add_cycles(Timeline(arm, length))
+            else:
+                at = Translator(arm, {})
+                self.amounts[k, True] = [
+                    f.named(at.of(term.amount, term.place), term.place, "Totals", strategy=k)
+                    for term in model._terms
+                ]
+            self.checks += arm.checks
+
+    def _offer_structure(self) -> Expr:
+        """Give cells to the numbers in the discounting, start and moves; return the cycle's."""
+        model, inputs, discount = self.model, self.inputs, self.model._discount
+        rates = {"discount[costs]": discount.rate, "discount[effects]": discount.effects}
+        if discount.effects is discount.rate:
+            rates = {"discount": discount.rate}
+        for place, rate in rates.items():
+            inputs.offer(rate, place, "Discount rates")
+        for row in inputs.rows.values():
+            if row.group == "Discount rates":
+                row.about = f"A fraction a year; {discount.compounding} compounding"
+        for name, share in zip(model.states, model._start, strict=True):
+            inputs.offer(share, f"start[{name}]")
+        if hasattr(model, "_structure"):
+            for origin, row in zip(model.states, model._structure.rows, strict=True):
+                for destination, chance in row.items():
+                    inputs.offer(chance, f"transitions[{origin}][{destination}]")
+        else:
+            for name, curve in model._curves.items():
+                inputs.offer(curve, f"curves[{name}]")
+        length = inputs.add("cycle_length", "Timing", model._cycles.length, "Years")
+        length.fixed = "The rows of the trace are laid out for it."
+        return length.cell
+
+    def _add_cycles(self, line: Timeline) -> None:
+        trace = (ChainTrace if hasattr(self.model, "_structure") else CurveTrace)(line)
+        self.traces.append(trace)
+        strategy = line.arm.strategy
+        for k, measure in enumerate(self.model._measures):
+            name = measure_name(measure)
+            due: dict[str, tuple[Point, list[Expr]]] = {}
+            for term in (term for term in self.model._terms if term.measure == k):
+                for label, point, amount in _amounts(trace, term):
+                    due.setdefault(label, (point, []))[1].append(amount)
+            paid = [
+                (point, line.column(f.total(parts), f"{name}: {label}", "Values in the cycle"))
+                for label, (point, parts) in due.items()
+            ]
+            for discounted in (True, False):
+                kind = measure.discounted_as if discounted else None
+                each = f.total(x * (line.discount(kind, point) if kind else 1) for point, x in paid)
+                title = "Discounted" if discounted else "Undiscounted"
+                summed = f.over_cycles(line.column(each, name, title), line.cycles.count)
+                total = f.named(summed, f"{name}, {title.lower()}", "Totals", strategy=strategy)
+                self.amounts.setdefault((strategy, discounted), []).append(total)
+
+    def columns(self, strategy: int, discounted: bool, weights: Expr | None) -> dict[Any, Expr]:
+        """Return the mean per patient of each column of ``Outcomes.totals``."""
+        parts: dict[Any, list[Expr]] = {name: [] for name in TOTALS}
+        amounts = self.amounts[strategy, discounted]
+        for measure, amount in zip(self.model._measures, amounts, strict=True):
+            mean = amount if weights is None else f.over_patients(amount, weights)
+            for name in {measure.total, measure.column} - {None}:
+                parts.setdefault(name, []).append(mean)
+        if not self.has_cycles:
+            del parts["life_years"]
+        return {name: f.total(each) for name, each in parts.items()}
+
+
+def measure_name(measure: Measure) -> str:
+    """Return the heading of a measure."""
+    name = measure.total if measure.column is None else measure.column
+    return TOTALS.get(name or "", str(name))
+
+
+def _amounts(trace: Trace, term: Any) -> Iterator[tuple[str, Point, Expr]]:
+    """Yield what a term pays in each cycle, with a heading that is the same for the same time."""
+    line, by_tunnel = trace.line, uses_history(term.amount)
+    if isinstance(term, Move):
+        points, how = [line.moves(term.corrected)], "on moves"
+    elif isinstance(term, Flow) or term.times is None:
+        points, how = line.ends, "from the {}"
+    else:
+        points, how = list(line.moments(term.times, term.corrected, term.place)), "once, at the {}"
+    for point in points:
+        if isinstance(term, Move):
+            groups = list(trace.flows(term, by_tunnel))
+        elif isinstance(term, Overlay):
+            groups = [(_on_treatment(trace, term, point), None)]
+        else:
+            groups = trace.groups(term.state, point, by_tunnel)
+        amount = f.total(share * _rate(line, term, point, tunnel) for share, tunnel in groups)
+        yield how.format(point.label), point, amount * point.weight
+
+
+def _rate(line: Timeline, term: Any, point: Point, tunnel: int | None) -> Expr:
+    rate = line.read(term.amount, term.place, point, tunnel)
+    when = "" if rate.sheet is None else f" at the {point.label}"
+    stay = "" if tunnel is None else f", cycles there: {tunnel}"
+    return f.named(rate, f"{term.place}{when}{stay}")
+
+
+def _on_treatment(trace: Trace, term: Overlay, point: Point) -> Expr:
+    time = point.elapsed if term.times is None else point.time
+    present = f.total(trace.groups(state, point, False)[0][0] for state in term.states)
+    treated = f.least(trace.survival(term.curve, term.place, time), present)
+    return f.named(treated, f"{term.place}: on treatment at the {point.label}")

@@ -1,0 +1,128 @@
+"""The tables of a model's Results sheet: totals, ICERs and checks, as expressions."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hesimstats.export.workbook import formulas as f
+from hesimstats.export.workbook.calculation import TOTALS, Calculation
+from hesimstats.export.workbook.formulas import Expr
+from hesimstats.simulation.states import ROUNDING
+
+Totals = list[dict[Any, Expr]]
+
+
+class Panel(NamedTuple):
+    """A table whose rows start with a label. Some of its cells have defined names."""
+
+    title: str
+    headings: list[str]
+    rows: dict[str, list[Expr]]
+    names: list[tuple[str, Expr]]
+
+
+def cell(value: Expr, label: str) -> Expr:
+    """Return a cell of the Results sheet."""
+    return f.named(value, label, "Results")
+
+
+class Findings:
+    """The panels of a model's results.
+
+    Attributes
+    ----------
+    totals : dict
+        By whether they are discounted, each strategy's totals over all patients.
+    """
+
+    def __init__(self, calculation: Calculation) -> None:
+        self.calculation, self.model = calculation, calculation.model
+        self.strategies = [str(name) for name in self.model.strategies]
+        self.totals: dict[bool, Totals] = {}
+        weights = calculation.inputs.weights
+        self.panels = list(self._panels(True, weights, ""))
+        if calculation.has_cycles:
+            self.panels += self._panels(False, weights, "")
+        population = self.model._population
+        if population.grouped and weights is not None:
+            group_of = population.group_of[calculation.inputs.examples]
+            for k, group in enumerate(population.groups):
+                members = (group_of == k).astype(float)[:, None]
+                inside = f.leaf("data", members, by_patient=True, label=f"In {group}")
+                own = f.named(weights * inside, f"Weight in {group}")
+                self.panels += self._panels(True, own, f", {group}")
+
+    def _panels(self, discounted: bool, weights: Expr | None, group: str) -> Iterator[Panel]:
+        kind = "Discounted totals" if discounted else "Undiscounted totals"
+        title = f"{kind if self.calculation.has_cycles else 'Totals'} per patient{group}"
+        totals = [
+            {
+                column: cell(value, f"{title}: {k} {column!r}")
+                for column, value in self.calculation.columns(k, discounted, weights).items()
+            }
+            for k in range(len(self.strategies))
+        ]
+        self.totals.setdefault(discounted, totals)
+        rows = dict(zip(self.strategies, totals, strict=True))
+        main = discounted and not group
+        names = [
+            (f"total {key} {s}", row[key]) for s, row in rows.items() for key in ("cost", "qalys")
+        ]
+        headings = ["Strategy", *(TOTALS.get(column, str(column)) for column in totals[0])]
+        yield Panel(
+            title, headings, {s: list(row.values()) for s, row in rows.items()}, names * main
+        )
+        if discounted and len(totals) > 1:
+            yield self._ratios(totals, group)
+
+    def _ratios(self, totals: Totals, group: str) -> Panel:
+        rows = {}
+        for name, own in zip(self.strategies[1:], totals[1:], strict=True):
+            cost, gain = (cell(own[key] - totals[0][key], key) for key in ("cost", "qalys"))
+            icer = _ratio(cost, gain)
+            rows[name] = [cost, gain, cell(icer, "ICER"), cell(_conclusion(cost, gain), "")]
+        headings = ["Strategy", "Incremental cost", "Incremental QALYs", "ICER", "Conclusion"]
+        names = [] if group else [(f"icer {name}", row[2]) for name, row in rows.items()]
+        return Panel(f"Against {self.strategies[0]}{group}", headings, rows, names)
+
+    def cells(self) -> list[Expr]:
+        """Return every cell of the panels."""
+        return [x for panel in self.panels for row in panel.rows.values() for x in row]
+
+    def add_checks(self, checks: list[tuple[str, Expr]]) -> Expr:
+        """Add the panel of checks, and return the line that says whether they all pass."""
+        margins: dict[str, list[Expr]] = {}
+        for sentence, margin in checks:
+            if margin.kind != "literal":
+                margins.setdefault(sentence, []).append(f.lowest(margin))
+        tests = {sentence: f.least(*each) >= -ROUNDING for sentence, each in margins.items()}
+        rows = {
+            key: [cell(_words(test, "yes", "NO"), f"Check that {key.lower()}")]
+            for key, test in tests.items()
+        }
+        if rows:
+            self.panels.append(Panel("Checks", ["Check", "Passed"], rows, []))
+        passed = f.both(*(f.compare("=", row[0], "yes") for row in rows.values()))
+        failed = "A check below fails, so these results are not valid."
+        return cell(_words(passed, "All checks pass.", failed), "Status")
+
+
+def _words(test: Expr, if_true: Any, if_false: Any) -> Expr:
+    """Return a choice whose sides may be text or numbers."""
+
+    def picked(holds: np.ndarray, yes: np.ndarray, no: np.ndarray) -> np.ndarray:
+        return (yes if holds.item() == 1 else no).astype(object)
+
+    return f.call("IF", picked, test, if_true, if_false)
+
+
+def _ratio(cost: Expr, gain: Expr) -> Expr:
+    return _words(f.compare("=", gain, 0), "n/a", cost / gain)
+
+
+def _conclusion(cost: Expr, gain: Expr) -> Expr:
+    trade = _words(gain > 0, "more costly, more effective", "less costly, less effective")
+    worse = _words(f.both(cost >= 0, gain <= 0), "dominated", trade)
+    better = _words(f.both(cost <= 0, gain >= 0), "dominant", worse)
+    return _words(f.both(f.compare("=", cost, 0), f.compare("=", gain, 0)), "equivalent", better)

@@ -1,0 +1,381 @@
+"""Spreadsheet formulas as expressions that also know their values.
+
+A value is an array over (patient, cycle), of length 1 on an axis that it does not vary along. NaN
+stands for a spreadsheet error, and so for anything infinite.
+"""
+
+import hashlib
+import itertools
+import math
+import re
+from collections.abc import Callable, Iterable, Sequence
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+# How tightly a formula binds, which decides where it needs brackets.
+TEST, SUM, PRODUCT, POWER, ATOM = range(5)
+# With at most this many parts, each of bounded length, no formula outgrows a cell.
+_MOST_PARTS = 16
+_serials = itertools.count()
+
+
+class Untranslatable(Exception):
+    """Raised for an input that has no spreadsheet formula."""
+
+
+class Expr:
+    """A formula, or the content of some cells that formulas refer to.
+
+    Attributes
+    ----------
+    kind : str
+        ``"literal"`` and ``"formula"`` are written inside other formulas, and so are the ranges
+        ``"span"`` and ``"own span"``. The rest always have cells: ``"input"``, ``"named"``,
+        ``"carried"``, ``"data"``, ``"values"``, and the look-up columns ``"list"`` and ``"running"``.
+    template : str
+        The text, with ``{0}``, ``{1}``... for the ``args``.
+    sheet : int or None
+        The strategy on whose sheet it has a column, if it varies by cycle.
+    key : bytes
+        Equal for equal expressions, which then share their cells.
+    """
+
+    __array_ufunc__ = None
+    label, section, is_test = "", "Workings", False
+    # The strategy for which it was made, the input that a "values" stands for, and the column
+    # whose last row a "carried" takes.
+    strategy: int | None = None
+    origin = ""
+    source: "Expr | None" = None
+
+    def __init__(
+        self, kind: str, template: str, args: Sequence["Expr"], value: Any, rank: int = ATOM
+    ) -> None:
+        self.kind, self.template, self.args, self.rank = kind, template, tuple(args), rank
+        self.value = np.atleast_2d(value)
+        if self.value.dtype != object:
+            self.value = np.where(np.isfinite(self.value), self.value, np.nan)
+        self.sheet = next((arg.sheet for arg in args if arg.sheet is not None), None)
+        self.by_patient = any(arg.by_patient for arg in args)
+        self.serial = next(_serials)
+        parts = b"".join([f"{kind}:{template}".encode(errors="replace"), *(a.key for a in args)])
+        self.key = hashlib.blake2b(parts, digest_size=16).digest()
+
+    def having(self, **attributes: Any) -> "Expr":
+        """Set some attributes of a new expression."""
+        vars(self).update(attributes)
+        return self
+
+    @property
+    def is_scalar(self) -> bool:
+        """Whether this is one number, the same for every patient and cycle."""
+        return self.sheet is None and not self.by_patient
+
+    def equals(self, number: float) -> bool:
+        """Return whether this is a given literal."""
+        return self.kind == "literal" and self.value.item() == number
+
+    def __add__(self, other: Any) -> "Expr":
+        return total([self, other])
+
+    def __radd__(self, other: Any) -> "Expr":
+        return total([other, self])
+
+    def __sub__(self, other: Any) -> "Expr":
+        other = lift(other)
+        return self if other.equals(0) else _infix("-", np.subtract, self, other, SUM)
+
+    def __rsub__(self, other: Any) -> "Expr":
+        return lift(other) - self
+
+    def __mul__(self, other: Any) -> "Expr":
+        other = lift(other)
+        if self.equals(0) or other.equals(1):
+            return self
+        if other.equals(0) or self.equals(1):
+            return other
+        return _infix("*", np.multiply, self, other, PRODUCT)
+
+    def __rmul__(self, other: Any) -> "Expr":
+        return lift(other) * self
+
+    def __truediv__(self, other: Any) -> "Expr":
+        other = lift(other)
+        return self if other.equals(1) else _infix("/", np.divide, self, other, PRODUCT)
+
+    def __rtruediv__(self, other: Any) -> "Expr":
+        return lift(other) / self
+
+    def __pow__(self, other: Any) -> "Expr":
+        other = lift(other)
+        template = f"{_slot(0, self, ATOM)}^{_slot(1, other, ATOM)}"
+        return formula(template, np.power, [self, other], POWER)
+
+    def __neg__(self) -> "Expr":
+        if self.template in ("-{0}", "-({0})"):
+            return self.args[0]
+        # A spreadsheet reads -a^b as (-a)^b.
+        return formula(f"-{_slot(0, self, ATOM)}", np.negative, [self], SUM)
+
+    def __lt__(self, other: Any) -> "Expr":
+        return compare("<", self, other)
+
+    def __le__(self, other: Any) -> "Expr":
+        return compare("<=", self, other)
+
+    def __gt__(self, other: Any) -> "Expr":
+        return compare(">", self, other)
+
+    def __ge__(self, other: Any) -> "Expr":
+        return compare(">=", self, other)
+
+
+def lift(value: Any) -> Expr:
+    """Return an expression as it is, and a number or text as a literal."""
+    if isinstance(value, Expr):
+        return value
+    if isinstance(value, str):
+        # Split before a bracket, or the writer would take a level such as "SORT(a)" for a call.
+        quoted = re.sub(r"(?<=[A-Z])\(", '"&"(', value.replace('"', '""'))
+        return Expr("literal", f'"{quoted}"', (), np.array(value, object))
+    number = float(value) + 0.0
+    if math.isinf(number):
+        number = math.copysign(1e300, number)
+    text = "NA()" if math.isnan(number) else repr(number).upper().removesuffix(".0")
+    return Expr("literal", text, (), number, SUM if number < 0 else ATOM)
+
+
+def leaf(kind: str, value: Any, args: Sequence[Expr] = (), **attributes: Any) -> Expr:
+    """Return cells that hold no formula of their ``args``, and that are like no others."""
+    return Expr(kind, str(next(_serials)), args, value).having(**attributes)
+
+
+def named(value: Any, label: str, section: str = "Workings", **attributes: Any) -> Expr:
+    """Return an expression with cells of its own, under a heading."""
+    inner = lift(value)
+    if section == "Workings" and inner.kind != "formula" and not attributes.get("by_patient"):
+        return inner
+    identity = section if section == "Workings" else f"{section}:{label}:{attributes}"
+    cells = Expr("named", identity, [inner], inner.value)
+    return cells.having(label=label, section=section, is_test=inner.is_test, **attributes)
+
+
+def _slot(position: int, arg: Expr, rank: int) -> str:
+    return f"{{{position}}}" if arg.rank >= rank else f"({{{position}}})"
+
+
+def formula(
+    template: str, function: Callable[..., Any], parts: Iterable[Any], rank: int = ATOM
+) -> Expr:
+    """Return a formula whose value a function gives; or, of literals alone, a literal."""
+    args = [lift(part) for part in parts]
+    with np.errstate(all="ignore"):
+        value = np.asarray(function(*(arg.value for arg in args)))
+    is_test = value.dtype == bool
+    if is_test:
+        errors = reduce(np.logical_or, [arg.value != arg.value for arg in args])
+        value = np.where(errors, np.nan, value)
+    if all(arg.kind == "literal" for arg in args):
+        return lift(value.item())
+    return Expr("formula", template, args, value, rank).having(is_test=is_test)
+
+
+def call(name: str, function: Callable[..., Any], *args: Any) -> Expr:
+    """Return a call of a spreadsheet function."""
+    slots = ",".join(f"{{{k}}}" for k in range(len(args)))
+    return formula(f"{name}({slots})", function, args)
+
+
+def _infix(symbol: str, function: Any, left: Expr, right: Expr, rank: int) -> Expr:
+    template = f"{_slot(0, left, rank)}{symbol}{_slot(1, right, rank + 1)}"
+    return formula(template, function, [left, right], rank)
+
+
+def _chunks(items: list[Expr]) -> list[list[Expr]]:
+    return [items[k : k + _MOST_PARTS] for k in range(0, len(items), _MOST_PARTS)]
+
+
+def total(parts: Iterable[Any]) -> Expr:
+    """Return a sum."""
+    terms = [term for term in map(lift, parts) if not term.equals(0)]
+    if len(terms) > _MOST_PARTS:
+        return total(map(total, _chunks(terms)))
+    if len(terms) < 2:
+        return terms[0] if terms else lift(0)
+    template = "+".join(_slot(k, term, SUM) for k, term in enumerate(terms))
+    return formula(template, lambda *values: reduce(np.add, values), terms, SUM)
+
+
+def _gathering(name: str, function: Callable[[Any, Any], Any]) -> Callable[..., Expr]:
+    def gather(*parts: Any) -> Expr:
+        args = list({arg.key: arg for arg in map(lift, parts)}.values())
+        if len(args) > _MOST_PARTS:
+            return gather(*(gather(*chunk) for chunk in _chunks(args)))
+        if len(args) == 1 and "span" not in args[0].kind:
+            return args[0]
+        return call(name, lambda *values: reduce(function, values), *args)
+
+    return gather
+
+
+least, most = _gathering("MIN", np.minimum), _gathering("MAX", np.maximum)
+_and, _or = _gathering("AND", np.logical_and), _gathering("OR", np.logical_or)
+
+
+def both(*tests: Expr) -> Expr:
+    """Return whether all of some tests hold."""
+    if any(test.equals(0) for test in tests):
+        return lift(0)
+    return _and(*([test for test in tests if not test.equals(1)] or [1]))
+
+
+def either(*tests: Expr) -> Expr:
+    """Return whether any of some tests holds."""
+    if any(test.equals(1) for test in tests):
+        return lift(1)
+    return _or(*([test for test in tests if not test.equals(0)] or [0]))
+
+
+_TESTS = {
+    "<": np.less,
+    "<=": np.less_equal,
+    ">": np.greater,
+    ">=": np.greater_equal,
+    "=": np.equal,
+    "<>": np.not_equal,
+}
+
+
+def compare(symbol: str, left: Any, right: Any) -> Expr:
+    """Return a test. Text is compared with its case, which a spreadsheet's ``=`` ignores."""
+    a, b = lift(left), lift(right)
+    if a.value.dtype != object and b.value.dtype != object:
+        return formula(f"{{0}}{symbol}{{1}}", _TESTS[symbol], [a, b], TEST)
+    template = "EXACT({0},{1})" if symbol == "=" else "NOT(EXACT({0},{1}))"
+    test = formula(template, _TESTS[symbol], [a, b])
+    for text in (side.template for side in test.args if side.kind == "literal"):
+        if len(text) > 255 or not text.isprintable():
+            raise Untranslatable
+    return test
+
+
+def when(test: Expr, if_true: Any, if_false: Any) -> Expr:
+    """Return one of two values, by a test."""
+    yes, no = lift(if_true), lift(if_false)
+    if test.kind == "literal":
+        return test if np.isnan(test.value.item()) else yes if test.value.item() else no
+    return call(
+        "IF", lambda t, a, b: np.where(np.isnan(t), np.nan, np.where(t, a, b)), test, yes, no
+    )
+
+
+def flag(test: Expr) -> Expr:
+    """Return a test as 1 or 0."""
+    return when(test, 1, 0)
+
+
+def truth(number: Expr) -> Expr:
+    """Return whether a number is not 0."""
+    if number.template.startswith("IF(") and number.args[1].equals(1) and number.args[2].equals(0):
+        return number.args[0]
+    return compare("<>", number, 0)
+
+
+def _picked(position: np.ndarray, *options: np.ndarray) -> np.ndarray:
+    return reduce(
+        lambda rest, k: np.where(position == k + 1, options[k], rest),
+        range(len(options)),
+        np.array(np.nan),
+    )
+
+
+def choose(position: Expr, options: list[Expr]) -> Expr:
+    """Return the option at a position that counts from 1."""
+    if len(options) <= _MOST_PARTS:
+        return call("CHOOSE", _picked, position, *options)
+    chunks = _chunks(options)
+    inner = [choose(position - k * _MOST_PARTS, chunk) for k, chunk in enumerate(chunks)]
+    return choose(floor((position - 1) / _MOST_PARTS) + 1, inner)
+
+
+def exp(x: Any) -> Expr:
+    """Return an exponential."""
+    return call("EXP", np.exp, x)
+
+
+def log(x: Any) -> Expr:
+    """Return a natural logarithm."""
+    return call("LN", np.log, x)
+
+
+def floor(x: Any) -> Expr:
+    """Return the whole number at or below."""
+    return call("INT", np.floor, x)
+
+
+def absolute(x: Any) -> Expr:
+    """Return an absolute value."""
+    return call("ABS", np.abs, x)
+
+
+def listed(items: Iterable[Any], label: str) -> Expr:
+    """Return a column of a look-up table, from numbers or scalar expressions."""
+    args = [lift(item) for item in items]
+    values = np.concatenate([arg.value for arg in args])
+    return Expr("list", "", args, values).having(label=label)
+
+
+def running(column: Expr, label: str) -> Expr:
+    """Return a look-up column with the sum of the rows above in another."""
+    values = np.cumsum(column.value, axis=0) - column.value
+    return Expr("running", "", [column], values).having(label=label)
+
+
+def index(column: Expr, position: Expr) -> Expr:
+    """Return the entry of a look-up column at a position that counts from 1."""
+
+    def entry(values: np.ndarray, at: np.ndarray) -> np.ndarray:
+        inside = (at >= 1) & (at <= len(values))
+        return np.where(inside, values[np.where(inside, at, 1).astype(int) - 1, 0], np.nan)
+
+    return call("INDEX", entry, column, position)
+
+
+def match(x: Expr, column: Expr) -> Expr:
+    """Return the position of the last entry of a sorted look-up column that is at most ``x``."""
+
+    def position(values: np.ndarray, starts: np.ndarray) -> np.ndarray:
+        found = np.searchsorted(starts[:, 0], values, side="right")
+        return np.where(values >= starts[0, 0], found, np.nan)
+
+    return formula("MATCH({0},{1},1)", position, [x, column])
+
+
+def span(column: Expr) -> Expr:
+    """Return the range of all of a column's cells."""
+    return Expr("span", "", [column], column.value).having(sheet=None, by_patient=False)
+
+
+def lowest(column: Expr) -> Expr:
+    """Return the least value over all patients and cycles."""
+    return column if column.is_scalar else call("MIN", np.min, span(column))
+
+
+def over_cycles(column: Expr, cycles: int) -> Expr:
+    """Return each patient's sum of a column on a strategy's sheet."""
+    own = Expr("own span", "", [column], column.value).having(sheet=None)
+
+    def summed(values: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(values, (len(values), cycles)).sum(axis=1, keepdims=True)
+
+    return call("SUM", summed, own)
+
+
+def over_patients(column: Expr, weights: Expr) -> Expr:
+    """Return the weighted mean of a column of the patients."""
+    if not column.by_patient:
+        return column
+    weighted = call("SUMPRODUCT", lambda a, b: np.sum(a * b), span(column), span(weights))
+    return weighted / call("SUM", np.sum, span(weights))

@@ -1,0 +1,195 @@
+"""The input cells of a model's workbook: parameters, plain numbers and covariates."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hesimstats.export.workbook import formulas as f
+from hesimstats.export.workbook.formulas import Expr
+from hesimstats.quantities.algebra import ONE, ZERO
+from hesimstats.quantities.blocks import Dirichlet, Member
+from hesimstats.quantities.functions import Applied
+from hesimstats.quantities.lookups import Choice, TruthIndex
+from hesimstats.quantities.node import Node, rewrite
+from hesimstats.quantities.parameters import Fixed, Uncertain
+from hesimstats.quantities.quantity import Constant, Operation, Sum
+from hesimstats.quantities.scope import PATIENT, column_leaves
+from hesimstats.quantities.setting import Share
+from hesimstats.simulation.cohort.rows import Remainder
+
+
+@dataclass
+class Input:
+    """A row of the Inputs sheet. It is ``fixed`` if there is a reason why it cannot be changed."""
+
+    name: str
+    group: str
+    cell: Expr
+    about: str = ""
+    limits: tuple[float, float] = (-np.inf, np.inf)
+    fixed: str = ""
+
+    def __post_init__(self) -> None:
+        # The cell beside it, which keeps the value as written.
+        self.base = f.leaf("input", self.cell.value)
+
+
+class Inputs:
+    """Every cell that a reviewer may change.
+
+    Attributes
+    ----------
+    rows : dict
+        The rows of the Inputs sheet, by name.
+    patients : DataFrame
+        One row for each distinct patient.
+    covariates : dict
+        The patients' columns that the model reads. With one patient they are among the `rows`.
+    places : dict
+        By id, the place in the model of each node that was offered.
+    weights : Expr or None
+        With several patients, the weight of each.
+    """
+
+    def __init__(self, model: Any) -> None:
+        self.model = model
+        self.rows: dict[str, Input] = {}
+        self._parameters: dict[str, Input] = {}
+        self._numbers: dict[int, tuple[Constant, Expr]] = {}
+        self._of_strategies: dict[tuple[str, int], Expr] = {}
+        self.places: dict[int, str] = {}
+        for name, item in model._catalogue.entries.items():
+            row = self.add(name, "Parameters", item.base, item._distribution())
+            row.limits = (0.0, 1.0) if is_share(item) else getattr(item, "_support", row.limits)
+            if is_share(item) and item._limits() == (0, 0):
+                row.fixed = "A count of 0 rules this out."
+            self._parameters[item._key] = row
+        self._read_patients()
+
+    def add(self, stem: str, group: str, value: Any, about: str = "") -> Input:
+        """Add a row, under a name that no other has."""
+        name, count = stem, 1
+        while name in self.rows:
+            count += 1
+            name = f"{stem}#{count}"
+        cell = f.leaf("input", np.array(value, object if isinstance(value, str) else float))
+        self.rows[name] = Input(name, group, cell.having(label=name), about)
+        return self.rows[name]
+
+    def _read_patients(self) -> None:
+        population = self.model._population
+        self.examples, profile = population.profiles(self.model._columns, by_group=True)
+        used = [name for name in self.model._columns if name in population.patients]
+        self.patients: pd.DataFrame = population.patients[used].iloc[self.examples]
+        self.covariates: dict[str, Expr] = {}
+        self.weights: Expr | None = None
+        several: dict[str, Any] = {"by_patient": True, "section": "Inputs"}
+        for name, values in zip(used, column_leaves(self.patients, PATIENT).values(), strict=True):
+            self.covariates[name] = (
+                f.leaf("input", values.reshape(-1, 1), label=name, **several)
+                if len(self.examples) > 1
+                else self.add(name, "Patient", values.item()).cell
+            )
+        if len(self.examples) > 1:
+            column = self.model._arguments["weights"]
+            given = None if column is None else population.numbers(column, "weights")
+            weights = np.bincount(profile, given).reshape(-1, 1)
+            self.weights = f.leaf("input", weights, label="Weight", **several)
+
+    def parameter(self, item: Uncertain) -> Expr:
+        """Return a parameter's own cell."""
+        return self._parameters[item._key].cell
+
+    def constant(self, node: Constant) -> Expr:
+        """Return a plain number's cell, or the number if it is only part of a formula."""
+        return self._numbers[id(node)][1] if id(node) in self._numbers else f.lift(node.value)
+
+    def column(self, name: str, strategy: int) -> Expr:
+        """Return a covariate. A strategy's text is fixed, so that look-ups by it are made here."""
+        if name in self.covariates:
+            return self.covariates[name]
+        table = self.model._population.strategies
+        if (name, strategy) not in self._of_strategies:
+            (values,) = column_leaves(table[[name]], PATIENT).values()
+            value = values.flat[strategy]
+            if values.dtype == object or name in ("strategy", table.columns[0]):
+                return f.lift(value if isinstance(value, str | float) else str(value))
+            if np.isnan(value):
+                return f.lift(value)
+            label = f"{name}[{self.model.strategies[strategy]}]"
+            self._of_strategies[name, strategy] = self.add(label, "Strategies", value).cell
+        return self._of_strategies[name, strategy]
+
+    def share(self, block: Dirichlet, position: int, settings: Mapping[int, Expr]) -> Expr:
+        """Return a Dirichlet's share: as typed if it was changed, else scaled to fill the rest."""
+        if position in settings:
+            return settings[position]
+        keys = {k: Member(block, k)._key for k in range(len(block._base)) if k not in settings}
+        rows = {k: self._parameters[key] for k, key in keys.items() if key in self._parameters}
+        free = [row for row in rows.values() if not row.fixed]
+        changed = {row.name: f.compare("<>", row.cell, row.base) for row in free}
+        taken = f.total([*settings.values(), *(f.when(changed[r.name], r.cell, 0) for r in free)])
+        given_up = f.total(
+            [
+                sum(block._base[k] for k in settings),
+                *(f.when(changed[r.name], r.base, 0) for r in free),
+            ]
+        )
+        scale = f.named(
+            f.when(given_up < 1 - 1e-13, f.most(1 - taken, 0) / (1 - given_up), 0),
+            f"{self.model._catalogue.names[block._key]}: scale of the unchanged shares",
+        )
+        own = rows[position]
+        if own.fixed:
+            return own.cell
+        return f.named(f.when(changed[own.name], own.cell, own.base * scale), f"{own.name}, scaled")
+
+    def offer(self, node: Node, place: str, group: str = "Other numbers") -> None:
+        """Give cells to the plain numbers in an input, called after their places in it."""
+        if id(node) in self.places or isinstance(node, Uncertain | Applied):
+            return
+        self.places[id(node)] = place
+        if isinstance(node, Constant):
+            is_number = not isinstance(node.value, str) and np.isfinite(node.value)
+            if is_number and node is not ONE and node is not ZERO:
+                self._numbers[id(node)] = node, self.add(place, group, node.value).cell
+        elif isinstance(node, Remainder):
+            for destination, entry in node.row.items():
+                self.offer(entry, f"transitions[{node.origin}][{destination}]", group)
+        else:
+            for labels, child in _parts(node):
+                self.offer(child, place + "".join(f"[{label}]" for label in labels), group)
+
+    def as_uncertain(self, tree: Any) -> Any:
+        """Return a tree in which every number with a cell is a parameter, as it may change."""
+        return rewrite(tree, lambda node: Fixed(0.0) if id(node) in self._numbers else None)
+
+
+def is_share(node: Node) -> bool:
+    """Return whether a node is a member of a Dirichlet."""
+    return isinstance(node, Member) and isinstance(node.block, Dirichlet)
+
+
+def _parts(node: Any) -> list[tuple[tuple[str, ...], Node]]:
+    """Return the children of a node in which a plain number is an input rather than algebra."""
+    if isinstance(node, Share):
+        return [((), setting) for setting in node.settings.values()]
+    if hasattr(node, "risks"):
+        return [((), node.risks.curves[node.position])]
+    parts = list(node._places())
+    if isinstance(node, Operation | Sum):
+        # The number of tunnels follows from the numbers that time in state is compared with.
+        if "time_in_state" in node._needs and getattr(node, "_jumps_with_time", False):
+            return []
+        if getattr(node, "ufunc", None) is np.power:
+            parts = [part for k, part in enumerate(parts) if k == 0 or part[1]._needs]
+    elif not (isinstance(node, Choice) and isinstance(node.index, TruthIndex)):
+        return parts
+    return [part for part in parts if not _is_unit(part[1])]
+
+
+def _is_unit(node: Node) -> bool:
+    return isinstance(node, Constant) and node.value in (-1, 0, 1)

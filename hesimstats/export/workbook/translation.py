@@ -1,0 +1,169 @@
+"""Quantities as formulas; or, where there is no formula, as the values that Python gives."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from hesimstats.curves.functions import CurveFunction, CycleProbability
+from hesimstats.errors import InputError
+from hesimstats.export.workbook import chances, formulas as f
+from hesimstats.export.workbook.covariates import design_column
+from hesimstats.export.workbook.formulas import Expr
+from hesimstats.export.workbook.inputs import Inputs, is_share
+from hesimstats.export.workbook.lookups import chosen
+from hesimstats.export.workbook.operations import operation
+from hesimstats.quantities.functions import Bounded
+from hesimstats.quantities.lookups import ChosenQuantity
+from hesimstats.quantities.node import Node, walk
+from hesimstats.quantities.parameters import Uncertain
+from hesimstats.quantities.quantity import BEFORE_STEP, ROUNDINGS, Constant, Operation, Sum
+from hesimstats.quantities.regression import Term
+from hesimstats.quantities.scope import Scope
+from hesimstats.quantities.setting import Share
+from hesimstats.quantities.variables import Column, Variable
+from hesimstats.simulation.cohort.rows import Remainder
+
+
+@dataclass
+class Arm:
+    """What the translators of one strategy share."""
+
+    inputs: Inputs
+    strategy: int
+    root: Scope
+    # The input now being translated, after which its workings are labelled.
+    place: str = ""
+    # What must hold for the results to mean anything: a sentence and a margin of at least 0.
+    checks: list[tuple[str, Expr]] = field(default_factory=list)
+    done: dict[Any, tuple[Node, Expr]] = field(default_factory=dict)
+
+
+class Translator:
+    """Turns quantities into formulas, for one strategy and given clocks. Call it on a quantity.
+
+    With ``from_left``, whatever jumps with time takes its value just before, as in a `Scope`.
+    """
+
+    def __init__(self, arm: Arm, variables: dict[str, Expr], from_left: bool = False) -> None:
+        self.arm, self.variables, self.from_left = arm, variables, from_left
+
+    @property
+    def place(self) -> str:
+        """The name of the input now being translated."""
+        return self.arm.place
+
+    def of(self, node: Node, place: str) -> Expr:
+        """Return the formula of a whole input."""
+        self.arm.place = place
+        return self(node)
+
+    def at(self, from_left: bool = False, **variables: Any) -> "Translator":
+        """Return a translator with some clocks set."""
+        lifted = {key: f.lift(value) for key, value in variables.items()}
+        return Translator(self.arm, self.variables | lifted, from_left)
+
+    def earlier(self) -> "Translator":
+        """Return the translator with which a node that can jump reads its inputs."""
+        return self.at(time=self.variables["time"] - BEFORE_STEP) if self.from_left else self
+
+    def named(self, value: Expr, what: str) -> Expr:
+        """Return a step of the working, with cells of its own."""
+        return f.named(value, f"{self.place}: {what}")
+
+    @cached_property
+    def scope(self) -> Scope:
+        """The scope in which Python gives the same values."""
+        scope = self.arm.root.at({key: x.value[None, None] for key, x in self.variables.items()})
+        return scope.left_limit() if self.from_left else scope
+
+    def __call__(self, node: Node) -> Expr:
+        """Return a quantity's formula."""
+        clocks = [x.key for name, x in sorted(self.variables.items()) if name in node._needs]
+        key = id(node), self.from_left and "time" in node._needs, *clocks
+        if key not in self.arm.done:
+            try:
+                found = self._translated(node)
+            except f.Untranslatable:
+                found = self.as_values(node, lambda: self.scope(node))
+            self.arm.done[key] = node, found  # Holding the node keeps its id unique.
+        return self.arm.done[key][1]
+
+    def _translated(self, node: Any) -> Expr:
+        inputs = self.arm.inputs
+        if isinstance(node, Share) or is_share(node):
+            settings = {k: self(value) for k, value in getattr(node, "settings", {}).items()}
+            return inputs.share(node.block, node.position, settings)
+        match node:
+            case Constant():
+                return inputs.constant(node)
+            case Uncertain():
+                return inputs.parameter(node)
+            case Column():
+                return inputs.column(node.name, self.arm.strategy)
+            case Variable():
+                return self.variables[node.key]
+            case Sum():
+                return f.total(map(self, node.operands))
+            case Bounded():
+                return self(node.operand)
+            case Remainder():
+                return 1 - f.total(map(self, node.row.values()))
+            case ChosenQuantity():
+                return chosen(self, node.index, len(node.options), lambda k: self(node.options[k]))
+            case Operation() if node.ufunc not in ROUNDINGS:
+                return operation(self, node)
+        return self._confirmed(node)
+
+    def _confirmed(self, node: Any) -> Expr:
+        """Return a formula that may fail at the edges of a spreadsheet's arithmetic, if it holds."""
+        match node:
+            case Operation():
+                found = operation(self, node)
+            case Term():
+                found = design_column(self, node)
+            case CurveFunction():
+                found = chances.curve_function(self, node)
+            case CycleProbability():
+                found = chances.cycle_probability(self, node)
+            case _ if hasattr(node, "risks"):
+                found = chances.first_event(self, node)
+            case _:
+                raise f.Untranslatable
+        try:
+            expected = _on_rows(self.scope(node))
+        except InputError:  # It is undefined somewhere that it is not used.
+            return found
+        if not np.allclose(found.value, expected, rtol=1e-10, atol=1e-11):
+            raise f.Untranslatable
+        return found
+
+    def as_values(self, node: Node, work: Callable[[], Any], *arguments: Expr) -> Expr:
+        """Return the values of a node that has no formula, with all that they depend on."""
+        try:
+            values = _on_rows(work())
+        except InputError:  # Then the look-up that it stands in goes in as values.
+            raise f.Untranslatable from None
+        sources = [*arguments, *(x for key, x in self.variables.items() if key in node._needs)]
+        for part in walk(node):
+            if isinstance(part, Constant | Uncertain | Column):
+                sources += self._sources(part)
+        if values.size == 1 and all(source.kind == "literal" for source in sources):
+            return f.lift(values.item())
+        label = f"{self.place} (values only)"
+        return f.leaf("values", values, sources, label=label, origin=f"{self.place}: {node!r:.80}")
+
+    def _sources(self, part: Node) -> list[Expr]:
+        # Waning reads the covariates of another strategy too.
+        inputs = self.arm.inputs
+        if isinstance(part, Column):
+            return [inputs.column(part.name, k) for k in range(len(inputs.model.strategies))]
+        return [self(part)]
+
+
+def _on_rows(values: Any) -> np.ndarray:
+    """Return values on the grid of a scope as (patient, cycle)."""
+    values = np.atleast_2d(values)
+    return values.reshape(values.shape[-2:])

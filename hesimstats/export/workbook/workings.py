@@ -1,0 +1,229 @@
+"""The sheets on which a model is worked out: patients, workings, tables and a trace a strategy."""
+
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+
+from hesimstats.errors import InputError
+from hesimstats.export.workbook.book import Book, Sheet, number_format, require_room, width_for
+from hesimstats.export.workbook.calculation import Calculation
+from hesimstats.export.workbook.formulas import Expr
+from hesimstats.export.workbook.layout import FIRST, LAST, PATIENT, ROW, Layout, Place, letters
+from hesimstats.export.workbook.traces import ENDS, STARTS
+
+# The first row of numbers, under a title, a note, the sections and the headings.
+TOP = 4
+# A workbook with more takes minutes to open, and gigabytes to write.
+_MOST_CELLS = 5_000_000
+_SECTIONS = [
+    *("Inputs", "Time", "Survival", "Transition probabilities", STARTS, ENDS, "Moves in the cycle"),
+    *("Values in the cycle", "Discounting", "Discounted", "Undiscounted", "Totals", "Workings"),
+    *(section.replace("Trace", "Tunnels") for section in (STARTS, ENDS)),
+]
+_REMEDY = "Use fewer patients, cycles or tunnels, or write the results of model.simulate()."
+
+
+def require_size(model: Any, patients: int) -> None:
+    """Refuse, before any work, a model that is sure to be too large."""
+    if hasattr(model, "_cycles"):
+        rows = patients * model._cycles.count
+        depths = model._structure.tunnels if hasattr(model, "_structure") else []
+        columns = 2 * max(sum(depths), len(model.states)) + 3 * len(model._measures)
+        what = f"The trace of {patients:,} distinct patients over {model._cycles.count:,} cycles"
+        require_room(what, rows + TOP, columns, _REMEDY)
+        _require_cells(rows * columns * len(model.strategies))
+
+
+def _require_cells(count: int) -> None:
+    if count > _MOST_CELLS:
+        raise InputError(
+            f"This model needs at least {count:,} formulas; a workbook with more than "
+            f"{_MOST_CELLS:,} is too slow to use. {_REMEDY}"
+        )
+
+
+def write_cell(sheet: Sheet, row: int, column: int, text: str, value: Any, style: Any) -> None:
+    """Write a formula with its value, for the viewers that do not calculate."""
+    if value != value:  # It is undefined where it is not used.
+        text, value = f'IFERROR({text},"n/a")', "n/a"
+    sheet.cells.write_formula(row, column, text, style, value)
+
+
+class Workings:
+    """Places, and then writes, every cell that is neither on the Inputs sheet nor a result."""
+
+    def __init__(self, book: Book, calculation: Calculation, layout: Layout) -> None:
+        self.book, self.layout, self.inputs = book, layout, calculation.inputs
+        self.model = model = calculation.model
+        self.patients = len(self.inputs.examples)
+        self.cycles = model._cycles.count if calculation.has_cycles else 1
+        self.scalars: list[Expr] = []
+        self.lists: list[Expr] = []
+        columns: dict[int | None, list[Expr]] = {}
+        for expr in layout.cells:
+            if not expr.is_scalar:
+                columns.setdefault(expr.sheet, []).append(expr)
+            elif expr.kind in ("list", "running"):
+                self.lists.append(expr)
+            elif expr.kind != "input" and expr.section != "Results":
+                self.scalars.append(expr)
+        _require_cells(sum(len(each) * self._rows(k) for k, each in columns.items()))
+        self.columns = {
+            k: sorted(each, key=lambda expr: _SECTIONS.index(expr.section))
+            for k, each in sorted(
+                columns.items(), key=lambda item: -1 if item[0] is None else item[0]
+            )
+        }
+        self._place()
+
+    def _rows(self, strategy: int | None) -> int:
+        return self.patients * (1 if strategy is None else self.cycles)
+
+    def _place(self) -> None:
+        book, places = self.book, self.layout.places
+        self.sheets = {None: book.sheet("Patients")} if None in self.columns else {}
+        self.scalar_sheet = book.sheet("Workings")
+        require_room("The sheet of workings", len(self.scalars) + TOP, 0, _REMEDY)
+        for row, expr in enumerate(self.scalars, start=TOP):
+            places[expr.key] = Place(self.scalar_sheet, row, 2)
+        if self.lists:
+            self.list_sheet = book.sheet("Tables")
+            require_room("The sheet of look-up tables", 0, len(self.lists), _REMEDY)
+        for column, expr in enumerate(self.lists):
+            places[expr.key] = Place(self.list_sheet, TOP, column, len(expr.value))
+        for k, exprs in self.columns.items():
+            if k is not None:
+                self.sheets[k] = book.sheet(f"Trace {self.model.strategies[k]}")  # type: ignore[index]
+            sheet, margin = self.sheets[k], len(self._row_labels(k))  # type: ignore[index]
+            require_room(
+                f"The sheet {sheet.name!r}", self._rows(k) + TOP, len(exprs) + margin, _REMEDY
+            )
+            for column, expr in enumerate(exprs, start=margin):
+                places[expr.key] = Place(sheet, TOP, column, self._rows(k))
+
+    def _row_labels(self, strategy: int | None) -> dict[str, Any]:
+        if self.patients == 1:
+            return {}
+        numbers = np.arange(1, self.patients + 1)
+        if strategy is not None:
+            return {"Patient": numbers.repeat(self.cycles)}
+        population = self.model._population
+        groups = [str(population.groups[k]) for k in population.group_of[self.inputs.examples]]
+        return {"Patient": numbers} | ({"Group": groups} if population.grouped else {})
+
+    def write(self, fixed: set[bytes]) -> None:
+        """Write the sheets; ``fixed`` has the keys of the patients' columns that cannot change."""
+        self._write_scalars()
+        if self.lists:
+            self._write_lists()
+        for k, exprs in self.columns.items():
+            sheet = self.sheets[k]  # type: ignore[index]
+            self._write_headings(sheet, k, exprs)
+            for expr in exprs:
+                self._write_column(sheet, expr, expr.key in fixed)
+
+    def _style(self, expr: Expr, fixed: bool = False) -> Any:
+        if expr.kind == "input":
+            return self.book.style("fixed" if fixed else "input")
+        plain = expr.value.dtype == object or expr.is_test or expr.kind in ("data", "list")
+        shown = None if plain else number_format(expr.value)
+        return self.book.style("fixed" if expr.kind == "values" else "plain", shown)
+
+    def _write_scalars(self) -> None:
+        sheet, layout, names = self.scalar_sheet, self.layout, self.model.strategies
+        sheet.preface("Workings", ["What is the same in every cycle and for every patient."])
+        sheet.headings(TOP - 1, ["Quantity", "Strategy", "Value"], (0, 1))
+        for row, expr in enumerate(self.scalars, start=TOP):
+            users = sorted(layout.strategies[expr.key])
+            shared = len(users) in (0, len(names))
+            sheet.text(row, 0, layout.labels[expr.key])
+            sheet.text(row, 1, "all" if shared else ", ".join(str(names[k]) for k in users))
+            (value,) = _values(expr, (1, 1))
+            if expr.kind == "values":
+                sheet.put(row, 2, value, self._style(expr))
+            else:
+                write_cell(sheet, row, 2, self._body(expr, sheet, 0), value, self._style(expr))
+        sheet.cells.set_column(
+            0, 0, width_for((layout.labels[x.key] for x in self.scalars), 30, 80)
+        )
+        sheet.cells.set_column(1, 2, width_for(names, 16, 30))
+        sheet.cells.freeze_panes(TOP, 0)
+
+    def _body(self, expr: Expr, sheet: Sheet, patient: int) -> str:
+        return self._for_patient(self.layout.body(expr, sheet), patient)
+
+    def _for_patient(self, text: str, patient: int) -> str:
+        first = TOP + patient * self.cycles + 1
+        text = text.replace(FIRST, str(first)).replace(LAST, str(first + self.cycles - 1))
+        return text.replace(PATIENT, str(TOP + patient + 1))
+
+    def _write_lists(self) -> None:
+        sheet = self.list_sheet
+        sheet.preface("Tables", ["The steps and life tables in which the trace looks values up."])
+        sheet.headings(TOP - 1, [expr.label for expr in self.lists], ())
+        sheet.cells.set_row(TOP - 1, 48)
+        sheet.cells.set_column(0, len(self.lists) - 1, 22)
+        for column, expr in enumerate(self.lists):
+            for k, value in enumerate(expr.value[:, 0].tolist()):
+                if expr.kind == "running":
+                    summed = letters(self.layout.places[expr.args[0].key].column)
+                    text = f"SUM({summed}${TOP + 1}:{summed}{TOP + k})" if k else "0"
+                elif expr.args[k].kind == "literal":
+                    sheet.put(TOP + k, column, value)
+                    continue
+                else:
+                    text = self.layout.text(expr.args[k], sheet)
+                write_cell(sheet, TOP + k, column, text, value, None)
+
+    def _write_headings(self, sheet: Sheet, strategy: int | None, exprs: list[Expr]) -> None:
+        if strategy is None:
+            note = "Yellow cells can be changed. Identical patients share a row, and its weight."
+            sheet.preface("Patients", [note])
+        else:
+            note = "A row is one cycle. Shares and amounts are per patient."
+            sheet.preface(f"Trace: {self.model.strategies[strategy]}", [note])
+        margin = self._row_labels(strategy)
+        for column, values in enumerate(margin.values()):
+            for row, value in enumerate(values, start=TOP):
+                sheet.put(row, column, value)
+        sheet.headings(TOP - 1, [*margin, *(self.layout.labels[expr.key] for expr in exprs)], ())
+        runs = groupby(enumerate(exprs, start=len(margin)), key=lambda pair: pair[1].section)
+        for k, (section, members) in enumerate(runs):
+            style = self.book.style("other band" if k % 2 else "band")
+            first, *others = (column for column, _ in members)
+            sheet.text(TOP - 2, first, section, style)
+            for column in others:
+                sheet.cells.write_blank(TOP - 2, column, None, style)
+        sheet.cells.set_row(TOP - 1, 64)
+        sheet.cells.set_column(0, len(margin) + len(exprs) - 1, 14)
+        sheet.cells.freeze_panes(TOP, len(margin) + (strategy is not None))
+        sheet.cells.fit_to_pages(0, 0)
+        sheet.cells.set_print_scale(60)
+
+    def _write_column(self, sheet: Sheet, expr: Expr, fixed: bool) -> None:
+        column, style = self.layout.places[expr.key].column, self._style(expr, fixed)
+        cycles = 1 if expr.sheet is None else self.cycles
+        values = _values(expr, (self.patients, cycles))
+        if expr.kind in ("input", "data", "values"):
+            for row, value in enumerate(values, start=TOP):
+                sheet.put(row, column, "n/a" if value != value else value, style)
+            return
+        body = self.layout.body(expr, sheet)
+        carried = expr.source and self.layout.text(expr.source, sheet)
+        for patient in range(self.patients):
+            own = self._for_patient(body, patient)
+            for k in range(patient * cycles, (patient + 1) * cycles):
+                row = TOP + k
+                later = carried and k % cycles
+                text = (
+                    carried.replace(ROW, str(row))
+                    if carried and later
+                    else own.replace(ROW, str(row + 1))
+                )
+                write_cell(sheet, row, column, text, values[k], style)
+
+
+def _values(expr: Expr, shape: tuple[int, int]) -> list[Any]:
+    values = np.broadcast_to(expr.value, shape).ravel().tolist()
+    return [x if x != x else bool(x) for x in values] if expr.is_test else values

@@ -1,0 +1,343 @@
+"""Small models that between them use every feature, each with changes to its inputs.
+
+A case gives the model, the cells to change, and the model that Python gives for that change;
+without the last, it is ``model.set``.
+"""
+
+import runpy
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import hesimstats as hs
+
+CASES = {}
+ARMS = ["Old", "New"]
+LIFE = pd.DataFrame(
+    {"age": range(60, 68), "male": np.linspace(0.02, 0.3, 8), "female": np.linspace(0.01, 0.2, 8)}
+)
+
+
+def case(function):
+    CASES[function.__name__] = function
+    return function
+
+
+@cache
+def example(name):
+    return runpy.run_path(str(Path(__file__).parents[2] / "examples" / f"{name}.py"))
+
+
+def nudged(model, names=None):
+    """Return a change to every parameter, or to those whose names hold some text."""
+    table = model.parameters().set_index("name")["base"]
+    return {name: 0.93 * base for name, base in table.items() if (names or "") in name}
+
+
+def named(name, value):
+    return hs.Fixed(value, name=name)
+
+
+def sick(transitions=None, **arguments):
+    risk = hs.by("strategy", {"Old": named("risk", 0.2), "New": 0.1})
+    moves = {"Well": {"Sick": risk, "Dead": 0.02}, "Sick": {"Well": 0.15, "Dead": 0.2}}
+    defaults = {
+        "utility": {"Well": 0.9, "Sick": named("utility", 0.6)},
+        "costs": {"Care": {"Sick": named("care", 900)}},
+        "cycles": 7,
+        "cycle_length": 0.5,
+        "discount": 0.035,
+    }
+    return hs.CohortModel(transitions or moves, ARMS, **defaults | arguments)
+
+
+def partitioned(curves, **arguments):
+    states = [*(f"S{k}" for k in range(len(curves))), "Dead"]
+    defaults = {"cycles": 12, "cycle_length": 0.5, "discount": 0.03, "costs": {"Care": 100}}
+    return hs.PartitionedSurvivalModel(curves, states, ARMS, **defaults | arguments)
+
+
+def side_by_side(curves, **arguments):
+    """A model that counts the area under each of many curves."""
+    areas = {name: curve.survival(hs.time) for name, curve in curves.items()}
+    return sick(outcomes=areas, **arguments)
+
+
+@case
+def hiv():
+    model = example("hiv")["model"]
+    return model, {"risk": 0.7, "from A[B]": 0.3, "costs[Direct][C]": 9000}
+
+
+@case
+def hip():
+    model = example("hip")["model"]
+    return model, nudged(model)
+
+
+@case
+def hip_subgroups():
+    model, people = example("hip")["subgroups"], example("hip")["people"].copy()
+    model = model.replace(horizon=12)
+    people.loc[2, "age"], people.loc[7, "share"] = 48, 0.5
+    return model, {("age", 2): 48, ("Weight", 7): 0.5}, model.replace(patients=people)
+
+
+@case
+def oncology():
+    model = example("oncology_partitioned")["model"]
+    return model, nudged(model)
+
+
+@case
+def plain_numbers():
+    def build(price, risk, rate, age, dose, stop):
+        return hs.CohortModel(
+            {"Well": {"Dead": hs.steps(hs.column("age") + hs.time, {0: 0.01, 62: risk})}},
+            {"strategy": ARMS, "dose": [0, dose]},
+            patients={"age": [age]},
+            costs={"Drug": price * hs.column("dose") * (hs.time < stop)},
+            discount=hs.Discount(rate, effects=0.015),
+            cycles=8,
+        )
+
+    changes = {
+        "costs[Drug]": 70,
+        "costs[Drug]#2": 5,
+        "transitions[Well][Dead][62]": 0.2,
+        "discount[costs]": 0.1,
+        "age": 57,
+        "dose[New]": 3,
+    }
+    return build(50, 0.1, 0.06, 60, 2, 3), changes, build(70, 0.2, 0.1, 57, 3, 5)
+
+
+def _dirichlet():
+    well = hs.Dirichlet({"Well": 70, "Sick": 20, "Gone": 0, "Dead": 10}, name="well")
+    ill = hs.Dirichlet({"Well": 5, "Sick": 60, "Gone": 10, "Dead": 25}, name="ill")
+    return sick({"Well": well, "Sick": ill})
+
+
+@case
+def dirichlet_rows():
+    return _dirichlet(), {"well[Well]": 0.5, "ill[Dead]": 0.1, "ill[Well]": 0.3}
+
+
+@case
+def dirichlet_already_set():
+    return _dirichlet().set({"ill[Dead]": 0.4}), {"ill[Dead]": 0.35, "ill[Well]": 0.2}
+
+
+def _corrected(correction):
+    costs = {
+        "Stepped": hs.steps(hs.time, {0: named("early", 50), 1: 20, 2.25: 5}),
+        "Smooth": {"Sick": np.exp(-hs.time) * 100},
+        "Floored": np.floor(hs.time) + hs.time // 0.7 + (hs.time % 1 < 0.5) + np.ceil(hs.time),
+        "Dying": hs.once(300 + hs.time, entering="Dead", corrected=True),
+        "Visit": hs.once(40, at=[0, 1, 1.2, 1.3, 3.5], corrected=True),
+        "Drug": hs.during(hs.curve("weibull", shape=1.3, scale=named("scale", 2)), 80, until=2),
+    }
+    model = sick(costs=costs, correction=correction)
+    return model, nudged(model)
+
+
+for _rule in ("trapezoid", "start", "end", "midpoint", "simpson", [1, 2, 0, 1, 1, 3, 1, 0.5]):
+    CASES[f"correction_{_rule if isinstance(_rule, str) else 'weights'}"] = lambda rule=_rule: (
+        _corrected(rule)
+    )
+
+
+@case
+def one_offs_and_discounts():
+    on_drug = hs.curve("exponential", rate=named("stopping", 0.4))
+    model = sick(
+        costs={
+            "Onset": hs.once(named("onset", 500), entering="Sick"),
+            "Recovery": hs.once(70, leaving="Sick", entering="Well"),
+            "Last": {"Well": hs.once(9, at="horizon")},
+            "Doses": hs.during(on_drug, hs.once(60, at=np.arange(14) / 4), until=named("end", 2.1)),
+            "Home": {"Sick": hs.during(on_drug, 25)},
+        },
+        qalys={"Loss": hs.once(-0.1, leaving="Well")},
+        outcomes={"Deaths": hs.once(1, entering="Dead")},
+        start={"Well": named("well", 0.8), "Sick": hs.REST},
+        discount=hs.Discount(
+            hs.steps(hs.time, {0: named("first", 0.035), 1.2: 0.03, 3: named("last", 0.02)}),
+            effects=hs.where(hs.time < named("turn", 2), 0.015, 0.01),
+        ),
+    )
+    return model, nudged(model)
+
+
+@case
+def tunnels():
+    dying = hs.curve("weibull", shape=named("shape", 1.4), scale=3, clock="reset")
+    model = sick(
+        {
+            "Well": {"Sick": named("risk", 0.3), "Dead": 0.01 + 0.01 * hs.time_in_state},
+            "Sick": {"Well": hs.curve("exponential", rate=0.3), "Dead": dying},
+        },
+        costs={
+            "Care": {"Sick": hs.steps(hs.time_in_state, {0: named("care", 900), 1: 200})},
+            "Late": {"Sick": 10 * hs.entry_time},
+            "Leaving": hs.once(100 * hs.time_in_state, leaving="Sick"),
+            "Review": {"Sick": hs.once(5 + hs.time_in_state, at=[1, 1.7, 3.5])},
+        },
+    )
+    return model, nudged(model)
+
+
+@case
+def tunnels_that_a_change_needs():
+    def build(later):
+        return sick(costs={"Care": {"Sick": hs.steps(hs.time_in_state, {0: 900, 1: later})}})
+
+    return build(900), {"costs[Care][Sick][1]": 100}, build(100)
+
+
+@case
+def families():
+    given = {
+        "exponential": {"rate": 0.3},
+        "weibull": {"shape": 1.3, "scale": 2},
+        "weibull_ph": {"shape": 0.8, "scale": 0.3},
+        "weibull_nma": {"a0": -1, "a1": 0.2},
+        "gompertz": {"shape": -0.2, "rate": 0.4},
+        "loglogistic": {"shape": 1.5, "scale": 2},
+        "lognormal": {"meanlog": 0.4, "sdlog": 0.7},
+        "gamma": {"shape": 2.2, "rate": 1.5},
+        "gengamma": {"mu": 0.5, "sigma": 0.8, "Q": 0.6},
+        "genf": {"mu": 0.5, "sigma": 0.8, "Q": 0.3, "P": 0.9},
+    }
+    curves = {
+        family: hs.curve(family, **{k: named(f"{family} {k}", v) for k, v in values.items()})
+        for family, values in given.items()
+    }
+    for scale in ("hazard", "odds", "normal"):
+        spline = hs.Spline(knots=[-1.5, 0, 0.9], scale=scale)
+        curves[scale] = hs.curve(spline, gamma=[named(scale, -1), 1.2, 0.03])
+    curves["pieces"] = hs.curve(hs.Piecewise([1, 2.2]), rate=[0.1, named("middle", 0.5), 0.2])
+    curves["months"] = hs.curve("weibull", shape=1.2, scale=20, time_unit="months")
+    curves["signed"] = hs.curve("gengamma", mu=0.5, sigma=0.8, Q=named("Q", 0.4))
+    curves["limit"] = hs.curve("gengamma", mu=0.5, sigma=0.8, Q=named("to 0", 0.4))
+    curves["flat"] = hs.curve("gompertz", shape=named("flat shape", 0.1), rate=0.2)
+    model = side_by_side(curves)
+    return model, nudged(model) | {"Q": -0.5, "to 0": 0, "flat shape": 0}
+
+
+@case
+def far_tail_of_a_gamma():
+    dying = hs.curve("gamma", shape=named("shape", 2.5), rate=1.1, clock="forward")
+    model = sick({"Well": {"Sick": 0.02}, "Sick": {"Dead": dying}}, cycles=60, cycle_length=1)
+    return model, nudged(model)
+
+
+@case
+def modifiers():
+    base = hs.curve("weibull", shape=1.3, scale=named("scale", 2))
+    other = hs.curve("loglogistic", shape=2, scale=named("other", 3))
+    ratio = hs.by("strategy", {"Old": 1, "New": named("ratio", 0.7)})
+    share = named("share", 0.3)
+    curves = {
+        "ratio": base.hazard_ratio(ratio),
+        "for a while": base.hazard_ratio(hs.where(hs.time < named("while", 1.7), ratio, 1)),
+        "stepped": base.hazard_ratio(hs.steps(hs.time, {0: ratio, 1: 0.9, 2.2: 1.1})),
+        "slower": base.time_ratio(ratio),
+        "spliced": base.splice(other, at=named("at", 1.6)),
+        "cured": base.cure(share),
+        "bounded": base.cure(share, kind="nonmixture"),
+        "mixed": hs.mixture([base, other], [share, 1 - share]),
+        "added": base.plus(other),
+        "chosen": hs.by("strategy", {"Old": base, "New": other}),
+        "switched": hs.steps(hs.time, {0: base, 1.2: other}),
+        "waned": base.wane(to=other, start=named("waning", 1.1)),
+        "waited": hs.after(named("wait", 2.1)),
+    }
+    model = side_by_side(curves)
+    return model, nudged(model)
+
+
+@case
+def life_tables():
+    table = hs.life_table(LIFE)
+    own = table.curve(age="age", sex=hs.column("sex"), smr=named("smr", 1.2))
+    mixed = table.curve(age=named("cohort age", 61.3), sex={"male": 0.4, "female": 0.6})
+    relapse = hs.curve("weibull", shape=1.2, scale=named("scale", 5), clock="reset")
+    model = sick(
+        {
+            "Well": {"Sick": hs.curve("exponential", rate=named("rate", 0.2)), "Dead": own},
+            "Sick": {"Well": hs.curve("exponential", rate=0.1), "Dead": relapse.plus(mixed)},
+        },
+        patients={"age": [60, 63.5, 60], "sex": ["male", "female", "male"]},
+        cycle_length=1,
+        cycles=9,
+    )
+    return model, nudged(model) | {"cohort age": 62.9}
+
+
+@case
+def crossing_curves():
+    first = hs.curve("exponential", rate=named("rate", 0.6))
+    curves = [first, hs.curve("weibull", shape=0.9, scale=3), hs.curve("exponential", rate=0.2)]
+    costs = {
+        "Onset": hs.once(100 + hs.time_in_state, leaving="S0"),
+        "Dying": hs.once(700, entering="Dead"),
+        "Scan": {"S1": hs.once(30, at=[0.2, 2, 6])},
+        "Drug": hs.during(first.hazard_ratio(2), hs.once(60, at=[0, 0.3, 0.6])),
+    }
+    model = partitioned(curves, costs=costs, start={"S0": 0.7, "S1": 0.3}, correction="simpson")
+    return model, {"rate": 0.05}
+
+
+@case
+def fitted_formula():
+    data = hs.pfs_os(hs.datasets.load("onc3"), subject="patient_id").iloc[::6]
+    data = data.assign(arm=np.where(data["strategy_name"] == "SOC", "Old", "New"))
+    data = data.assign(sex=np.where(data["female"] == 1, "F", "M"))
+    terms = "arm * sex + np.log(age) + I(age > 60) + I((center(age) / age.std())**2)"
+    fit = hs.survreg(f"Surv(os_time, os_status) ~ {terms}", data, dist="lognormal").fit()
+    curve = fit.given(arm=hs.column("strategy"))
+    model = partitioned([curve], patients={"age": [55], "sex": ["F"]})
+    return model, {"age": 70, "sex": "M"}, model.replace(patients={"age": [70], "sex": ["M"]})
+
+
+@case
+def long_look_ups():
+    levels = {f"site {k}": named(f"site {k}", k + 1.0) for k in range(40)}
+    steps = {k / 8: named(f"step {k}", 5.0 + k) * (1 + hs.time) for k in range(20)}
+    model = sick(
+        costs={"Site": hs.by("site", levels, default=7), "Steps": hs.steps(hs.time, steps)},
+        patients={"site": ["site 3", "site 38", "elsewhere"]},
+    )
+    return model, nudged(model)
+
+
+@case
+def decision_tree():
+    cured = hs.by("strategy", {"Old": 0.3, "New": hs.Beta(a=60, b=40, name="cured")})
+    model = hs.DecisionModel(
+        ARMS,
+        qalys=cured * 10 + (1 - cured) * np.sqrt(hs.column("age")) - (-cured) ** 2,
+        costs={"Drug": hs.by("strategy", {"Old": 0, "New": 9000}), "Care": 2 ** -(cured**2)},
+        patients={"age": [40, 70], "share": [1, 3]},
+        weights="share",
+    )
+    return model, {"cured": 0.9}
+
+
+@case
+def awkward_names():
+    arms = ["=1+1", "a/b[1] " + "long " * 9, "a/b[1] " + "long " * 9 + "too", "it's <b>"]
+    names = ["A1", "r", "rate", "TRUE", "p q", "p-q", "P Q", "α", "=2+2", "1st"]
+    cost = sum(named(name, k + 1.0) * 2**k for k, name in enumerate(names))
+    model = hs.CohortModel(
+        {"=A1": {"<r>x</r>": hs.by("kind", {'say "SORT(a)"': 0.1, "{0}": named("p", 0.3)})}},
+        arms,
+        patients={"kind": ['say "SORT(a)"', "{0}"]},
+        costs={"=SUM(A1)": cost * hs.by("strategy", dict(zip(arms, [1, 2, 3, 4], strict=True)))},
+        cycles=3,
+        discount=0,
+    )
+    return model, nudged(model)

@@ -1,0 +1,58 @@
+"""Recalculating workbooks in LibreOffice, and reading what they then say."""
+
+import shutil
+import subprocess
+
+import openpyxl
+import pytest
+
+COLUMNS = {"Life-years": "life_years", "QALYs": "qalys", "Cost": "cost"}
+
+
+def edited(source, target, changes=None):
+    """Copy a workbook with some inputs changed. The copy has no stored values to fall back on.
+
+    An input is its name on the Inputs sheet, or (column, patient) on the Patients sheet.
+    """
+    book = openpyxl.load_workbook(source)
+    cells = {row[0].value: row[1] for row in book["Inputs"].iter_rows(min_row=5)}
+    for name, value in (changes or {}).items():
+        if isinstance(name, tuple):
+            heading = next(cell for cell in book["Patients"][4] if cell.value == name[0])
+            heading.offset(row=1 + name[1]).value = value
+        else:
+            cells[name].value = value
+    book.save(target)
+    return target
+
+
+def recalculated(paths, folder):
+    """Return the paths of copies that LibreOffice has calculated."""
+    office = shutil.which("soffice")
+    if office is None:
+        pytest.skip("needs LibreOffice (soffice) to calculate the formulas")
+    profile = f"-env:UserInstallation={(folder / 'profile').as_uri()}"
+    command = [office, profile, "--headless", "--convert-to", "xlsx", "--outdir", folder / "done"]
+    subprocess.run([*command, *paths], check=True, capture_output=True, timeout=600)
+    return [folder / "done" / path.name for path in paths]
+
+
+def stored(path):
+    """Return every sheet's rows of stored values."""
+    book = openpyxl.load_workbook(path, data_only=True, read_only=True)
+    sheets = {sheet.title: list(sheet.iter_rows(values_only=True)) for sheet in book}
+    book.close()
+    return sheets
+
+
+def panel(sheets, title):
+    """Return a table of the Results sheet as {row: {column: value}}."""
+    rows = sheets["Results"]
+    top = next(k for k, row in enumerate(rows) if row and row[0] == title)
+    headings = [COLUMNS.get(text, text) for text in rows[top + 1][1:] if text is not None]
+    table = {}
+    for row in rows[top + 2 :]:
+        if not row or row[0] is None:
+            break
+        table[row[0]] = dict(zip(headings, row[1:], strict=False))
+    return table
