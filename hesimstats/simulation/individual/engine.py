@@ -15,7 +15,7 @@ from hesimstats.simulation.individual.fused_curves import Unfusable
 from hesimstats.simulation.individual.fused_values import Meters, can_meter
 from hesimstats.simulation.individual.general import walk_generally
 from hesimstats.simulation.individual.ledger import Ledger, Part, split_terms
-from hesimstats.simulation.individual.overlay import value_overlay
+from hesimstats.simulation.individual.overlay import ENOUGH_PATHS, needs_paths, value_overlay
 from hesimstats.simulation.individual.quadrature import DEFAULT_STEP
 from hesimstats.simulation.individual.randomness import draw_keys
 from hesimstats.simulation.individual.roster import Block, Roster, Section
@@ -39,6 +39,7 @@ PATHS_A_DRAW, PATHS_IN_BASE_CASE = 1_000, 100_000
 _STAYS_IN_KERNEL, _STAYS_HELD = 1_500_000, 100_000
 _MOST_PATHS = 32_768
 _MOST_RESULTS = 1_000_000
+_PROFILES_OVERLAID = 10_000
 _PILOT_PATHS = 16
 
 
@@ -70,7 +71,7 @@ class Engine:
         replicates = options.get("replicates") or math.ceil(wanted / len(patients))
         if replicates >= 2**32:
             raise InputError(f"replicates is {replicates:,}; it must be below 2**32.")
-        self.model, self.roster = model, Roster(model, replicates)
+        self.model, self.roster = model, Roster(model, replicates, job.common)
         self.step = options.get("step") or DEFAULT_STEP
         # A second run, for results by time, repeats nothing else.
         is_timed, times = "timed" in job.details, options.get("times")
@@ -81,12 +82,14 @@ class Engine:
         by_patient = frozenset(f"column:{name}" for name in varying)
         self.parts = split_terms(model._terms, by_patient)
         self.overlays = [term for term in model._terms if isinstance(term, Overlay)]
+        self.overlays_paths = any(needs_paths(model._graph, term) for term in self.overlays)
         has_end = model._horizon is not None or model._max_age is not None
         self.metered = [part for part in self.parts if can_meter(part, has_end)]
         try:
             self.fused: Fused | None = Fused(model._graph, by_patient)
         except Unfusable:
             self.fused = None
+        self.dense = 0
         self._sections: dict[range, Section] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -100,8 +103,8 @@ class Engine:
 
     def tasks(self, job: Job) -> list[Task]:
         """Return the tasks, whose edges depend on the model and not on the workers."""
-        columns = job.values.to_numpy(float), job.values.index.to_numpy()
-        columns += (draw_keys(job.seed, job.streams),)
+        keys = draw_keys(job.seed, job.streams)
+        columns = job.values.to_numpy(float), job.values.index.to_numpy(), keys
 
         def task(paths: range, rows: slice) -> Task:
             return Task(paths, rows, *(column[rows] for column in columns))
@@ -114,7 +117,9 @@ class Engine:
         sections = self._sections_for(stays)
         in_kernel = self._is_in_kernel and self.starts is None and not self.keep_paths
         budget = _STAYS_IN_KERNEL if in_kernel else _STAYS_HELD
-        rows = max(budget / stays, 2_000) / (strategies * len(sections[0]))
+        rows = max(budget / (stays + self.dense / 2), 2_000) / (strategies * len(sections[0]))
+        if self.overlays:
+            rows = min(rows, _PROFILES_OVERLAID / min(len(self.roster.examples), len(sections[0])))
         rows = max(1, int(min(rows, _MOST_RESULTS / self._results_a_draw(), 10_000)))
         return [
             task(paths, slice(first, first + rows))
@@ -132,8 +137,8 @@ class Engine:
         if self.fused is None or self.fused.states(block) is None:
             self.fused = None
             return
-        declined = Meters(Ledger(block, None), self.metered).left
-        self.metered = _without(self.metered, declined)
+        meters = Meters(Ledger(block, None), self.metered)
+        self.metered, self.dense = _without(self.metered, meters.left), meters.dense
 
     def _sections_for(self, stays: float) -> list[range]:
         size = self.roster.size
@@ -196,8 +201,8 @@ class Engine:
                 present = occupancy(block, stays, self.times) / totals[:, None, None]
         if stays is not None:
             value_stays(ledger, stays, parts, self.step)
-            for term in self.overlays:
-                value_overlay(ledger, stays, term, self.step)
+        for term in self.overlays:
+            value_overlay(ledger, stays, term, self.step)
         sums = {"amounts": ledger.amounts} | (
             {} if self.starts is None else {"timed": ledger.timed}
         )
@@ -217,7 +222,7 @@ class Engine:
             present = np.empty((*ledger.cells, block.states, len(self.times)))
             tallies.append(Occupancy(block.shape, reached(self.times), totals, present))
         recorder = None
-        if left or self.overlays or self.keep_paths:
+        if left or self.overlays_paths or self.keep_paths:
             tallies.append(recorder := Recorder(block.shape, block.groups, block.states))
         walk_fused(block, states, tallies)
         meters.book()
@@ -267,4 +272,12 @@ def simulate_tallies(model: "IndividualModel", job: Job) -> Tallies:
         )
     whole.times, whole.starts = engine.times, engine.starts
     whole.notes = [f"Simulated: {roster.size:,} paths for each draw and strategy."]
+    if (
+        engine.overlays_paths
+        and np.bincount(roster.profile).min() * roster.replicates < ENOUGH_PATHS
+    ):
+        whole.notes.append(
+            "Time on treatment is capped by the share alive, among patients pooled where they "
+            f"have under {ENOUGH_PATHS} paths each."
+        )
     return whole

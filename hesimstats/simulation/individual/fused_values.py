@@ -40,6 +40,8 @@ class Meters:
         self.known: dict[Any, int] = {}
         self.claims: list[tuple[Part, int, np.ndarray]] = []
         self.left: list[Part] = []
+        # How many meters hold a number for every draw and path.
+        self.dense = 0
         for part in parts:
             try:
                 self.claims += list(self._claims(part))
@@ -72,6 +74,9 @@ class Meters:
             if key not in self.known:
                 self.known[key] = len(self.meters)
                 weights = None if field is None else as_field(self.block, field)
+                self.dense += (
+                    field is not None and "draw" in part.factor._needs | part.course._needs
+                )
                 self.meters.append(kind(state, weights, *arguments))
             yield part, self.known[key], worth
 

@@ -60,10 +60,8 @@ class Graph:
 
     def targets(self, state: int) -> list[int]:
         """Return where each exit leads, and last where the age limit does."""
-        return [
-            *(way.target for way in self.exits[state]),
-            self.death if self.ages(state) else state,
-        ]  # type: ignore[list-item]
+        aged = self.death if self.death is not None and self.ages(state) else state
+        return [*(way.target for way in self.exits[state]), aged]
 
     def ages(self, state: int) -> bool:
         """Return whether the age limit ends a stay in a state."""
@@ -83,7 +81,7 @@ class Graph:
         return max(depth.values())
 
     def require_an_end(self, starts: Iterable[int]) -> None:
-        """Refuse a model with no horizon or age limit if it has a state that never leads to death."""
+        """Refuse any state that can be reached but never leads to death."""
         reached = {state for start in starts for state in (start, *self.onward[start])}
         dead = set(self.states.dead)
         if endless := [k for k in sorted(reached - dead) if dead.isdisjoint(self.onward[k])]:

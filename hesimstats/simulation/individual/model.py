@@ -145,6 +145,7 @@ class IndividualModel(StateModel):
                 f"The patient in row {quoted(row)} is aged {ages.max():g}, above "
                 f"max_age={self._max_age:g}. Raise max_age, or remove the patient."
             )
+        self._columns = sorted({*self._columns, age})
         return self._max_age - ages
 
     def _conventions(self) -> list[str]:

@@ -1,17 +1,19 @@
-"""Time on treatment: the lower of its curve and the simulated share alive, for each patient.
+"""Time on treatment: for each patient, the lower of its curve and the share in some states.
 
-One path is alive or dead, so a patient's share alive has to come from many. Patients who have too
-few paths of their own are pooled within their group, and the cap applies to the pool.
+One path is alive or dead, so that share cannot come from the patient's own path. For states that
+are only ever started in, it follows from the curves. Otherwise it is taken from many paths, and
+patients who have too few of their own are pooled within their group.
 """
 
+import math
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
 from hesimstats.quantities.algebra import jumps
 from hesimstats.quantities.node import columns_in
-from hesimstats.quantities.scope import DRAW, TIME, Scope, along
+from hesimstats.quantities.scope import DRAW, PATIENT, TIME, Scope, along
+from hesimstats.simulation.individual.graph import Graph
 from hesimstats.simulation.individual.ledger import Ledger
 from hesimstats.simulation.individual.quadrature import gauss, grid
 from hesimstats.simulation.individual.roster import Block, Section
@@ -19,11 +21,63 @@ from hesimstats.simulation.individual.stays import Stays, reached, running_total
 from hesimstats.simulation.terms import Overlay
 
 ENOUGH_PATHS = 250
-_MOST_VALUES = 1_000_000
+_MOST_VALUES = 500_000
+_TIMES_AT_ONCE = 60
 # More jumps than this differ from patient to patient, so their errors on the grid average out.
 _MOST_JUMPS = 100
 # The share of time on treatment that the cap may take from a pool before the user is told.
 _NOTICEABLE = 0.02
+# A share on treatment that counts as nobody.
+_NOBODY = 1e-10
+# With no end to the model, jumps are looked for and treatment is followed for this many years.
+_LIFETIME, _FOREVER = 200.0, 1e6
+_TINY = np.finfo(float).tiny
+
+
+def needs_paths(graph: Graph, term: Overlay) -> bool:
+    """Return whether the share in a term's states has to be simulated."""
+    return any(graph.states.can_move(None, state) for state in term.states)
+
+
+def value_overlay(ledger: Ledger, stays: Stays | None, term: Overlay, step: float) -> None:
+    """Book an amount that is paid while on treatment."""
+    block = ledger.block
+    if id(term) not in block.section.memo:
+        block.section.memo[id(term)] = _Pools(block.section, term)
+    pools, last = block.section.memo[id(term)], min(block.section.end, _FOREVER)
+    if stays is not None and needs_paths(block.model._graph, term):
+        stays = stays.take(np.flatnonzero(np.isin(stays.state, term.states)))
+        last = stays.stop.max(initial=0.0)
+        at_once = 3 * len(grid(last, step)) if term.times is None else len(term.times)
+    else:
+        stays, at_once = None, _TIMES_AT_ONCE
+    size = max(1, _MOST_VALUES // (block.shape[1] * block.section.profiles * at_once))
+    if any(block.on_grid(cut).shape[0] > 1 for cut in _jumps(block, term, stays is None)):
+        size = 1  # Draws that jump at different times cannot share a grid.
+    for first in range(0, block.shape[0], size):
+        treatment = _Treatment(ledger, slice(first, first + size), term, pools)
+        times, lengths = treatment.nodes(last, step, stays is None)
+        if stays is None:
+            treatment.from_curves(times, lengths)
+        else:
+            own = stays.take(np.flatnonzero((stays.draw >= first) & (stays.draw < first + size)))
+            treatment.from_paths(own._replace(draw=own.draw - first), times, lengths)
+
+
+def _first_stay(block: Block, state: int) -> Scope:
+    names = block.model._states.names
+    visits = {f"visits:{name}": np.array(float(k == state)) for k, name in enumerate(names)}
+    return block.scope.at(visits)
+
+
+def _jumps(block: Block, term: Overlay, with_exits: bool) -> Iterator[np.ndarray]:
+    if term.times is None:
+        end = min(block.section.end, _LIFETIME)
+        yield from jumps(term.amount, block.scope, 0.0, end)
+        yield from term.curve._breaks(block.scope, 0.0, end)
+        for state in term.states if with_exits else ():
+            for way in block.model._graph.exits[state]:
+                yield from way.curve._breaks(_first_stay(block, state), 0.0, end)
 
 
 class _Pools:
@@ -32,7 +86,7 @@ class _Pools:
     def __init__(self, section: Section, term: Overlay) -> None:
         model = section.model
         columns = columns_in([model._arguments["transitions"], model._start, term.curve])
-        columns += [] if model._max_age is None else [model._arguments["age"]]
+        columns += [] if model._max_age is None else [str(model._arguments["age"])]
         kind = model._population.profiles(columns, by_group=True)[1][section.patient]
         alone = np.bincount(kind)[kind] >= ENOUGH_PATHS
         label = section.group * (kind.max() + 2) + np.where(alone, kind + 1, 0)
@@ -45,6 +99,8 @@ class _Pools:
         pool, self.profile = np.divmod(members, section.profiles)
         self.weight = np.bincount(member, section.weight)[:, None]
         self.first = np.searchsorted(pool, np.arange(self.count))
+        self.limit = np.empty(section.profiles)
+        self.limit[section.profile] = section.limit
 
     def summed(self, values: np.ndarray) -> np.ndarray:
         """Return each pool's weighted sum of values by (draw, strategy, profile, time)."""
@@ -53,108 +109,110 @@ class _Pools:
         return np.add.reduceat(values[:, :, self.profile] * self.weight, self.first, axis=2)
 
 
-def value_overlay(ledger: Ledger, stays: Stays, term: Overlay, step: float) -> None:
-    """Book an amount that is paid while on treatment."""
-    block = ledger.block
-    if id(term) not in block.section.memo:
-        block.section.memo[id(term)] = _Pools(block.section, term)
-    pools = block.section.memo[id(term)]
-    stays = stays.take(np.flatnonzero(np.isin(stays.state, term.states)))
-    if len(stays.stop) == 0:
-        return
-    last = min(stays.stop.max(), block.section.end)
-    for rows in _batches(block, term, len(grid(last, step)) * 3):
-        part = Block(block.section, block.values[rows], block.draws[rows], block.keys[rows])
-        part.scope.flags = block.scope.flags
-        own = stays.take(np.flatnonzero((stays.draw >= rows.start) & (stays.draw < rows.stop)))
-        times, lengths = _nodes(part, term, last, step, ledger.starts)
-        paid = _paid(part, pools, own._replace(draw=own.draw - rows.start), term, times)
-        _book(ledger, rows, pools, term, paid * lengths, times)
+class _Treatment:
+    """One term in some of a block's draws."""
 
+    def __init__(self, ledger: Ledger, rows: slice, term: Overlay, pools: _Pools) -> None:
+        self.ledger, self.rows, self.term, self.pools = ledger, rows, term, pools
+        whole = ledger.block
+        self.block = Block(whole.section, whole.values[rows], whole.draws[rows], whole.keys[rows])
+        self.scope = self.block.scope
+        self.scope.flags = whole.scope.flags
 
-def _batches(block: Block, term: Overlay, times: int) -> Iterator[slice]:
-    """Yield runs of draws that fit in memory, and that can share a grid."""
-    end = min(block.section.end, 200.0)
-    cuts = [] if term.times is not None else _jumps(block.scope, term, end)
-    if any(block.on_grid(cut).shape[0] > 1 for cut in cuts):
-        size = 1
-    else:
-        times = times if term.times is None else len(term.times)
-        size = max(1, _MOST_VALUES // (block.shape[1] * block.section.profiles * times))
-    return (slice(first, first + size) for first in range(0, block.shape[0], size))
+    def nodes(self, last: float, step: float, with_exits: bool) -> tuple[np.ndarray, np.ndarray]:
+        """Return the times at which the amount is read, and the years that each stands for."""
+        if self.term.times is not None:
+            return self.term.times, np.ones(len(self.term.times))
+        edges = np.minimum(grid(last, step), self.block.section.end)
+        found = map(np.unique, [*_jumps(self.block, self.term, with_exits), self.pools.limit])
+        cuts = [cut for cut in found if len(cut) <= _MOST_JUMPS]
+        cuts += [each.starts for each in self.block.schedules.values()]
+        cuts += [] if self.ledger.starts is None else [self.ledger.starts]
+        edges = np.unique(np.minimum(np.concatenate([edges, *cuts]), edges[-1]))
+        nodes, weights = gauss(3)
+        widths = np.diff(edges)[:, None]
+        return (edges[:-1, None] + widths * nodes).ravel(), (widths * weights).ravel()
 
+    def _amount(self, times: np.ndarray) -> np.ndarray:
+        scope = self.scope.at(time=along(TIME, times))
+        return self.term.checked(scope, scope(self.term.amount)) * np.ones((1, 1, 1, len(times)))
 
-def _jumps(scope: Scope, term: Overlay, end: float) -> list[np.ndarray]:
-    return [*jumps(term.amount, scope, 0.0, end), *term.curve._breaks(scope, 0.0, end)]
+    def _treated(self, times: np.ndarray) -> np.ndarray:
+        return np.exp(-self.term.curve._cumhaz(self.scope, along(TIME, times), 0.0))
 
+    def from_curves(self, times: np.ndarray, lengths: np.ndarray) -> None:
+        """Value the term a few times at once, until nobody is left on treatment."""
+        shares = self.block.model._start_shares(self.scope)
+        for first in range(0, len(times), _TIMES_AT_ONCE):
+            some = slice(first, first + _TIMES_AT_ONCE)
+            amount = self._amount(times[some])
+            # The curves need not be known once treatment has stopped.
+            due = np.flatnonzero(amount.any(axis=(0, 1, 2)))
+            if len(due) == 0:
+                if self.block.section.end == np.inf and times[first] > _LIFETIME:
+                    return
+                continue
+            t = times[some][due]
+            present = [shares[state] * self._staying(state, t) for state in self.term.states]
+            alive = sum(present)
+            on = np.minimum(self._treated(t), alive)
+            on[on < _NOBODY] = 0.0
+            if not on.any():
+                return
+            each = on * (amount[..., due] * lengths[some][due])
+            if len(present) > 1:
+                parts = [each * (share / np.maximum(alive, _TINY)) for share in present]
+            else:
+                parts = [each]
+            self._book(np.stack([self.pools.summed(part) for part in parts], axis=3), t)
 
-def _nodes(block: Block, term: Overlay, last: float, step: float, starts: Any) -> tuple[Any, Any]:
-    """Return the times at which the amount is read, and the years that each stands for."""
-    if term.times is not None:
-        return term.times, 1.0
-    edges = np.minimum(grid(last, step), block.section.end)
-    found = [np.unique(cut) for cut in _jumps(block.scope, term, edges[-1])]
-    cuts = [cut for cut in found if len(cut) <= _MOST_JUMPS]
-    cuts += [each.starts for each in block.schedules.values()] + (
-        [] if starts is None else [starts]
-    )
-    edges = np.unique(np.minimum(np.concatenate([edges, *cuts]), edges[-1]))
-    nodes, weights = gauss(3)
-    widths = np.diff(edges)[:, None]
-    return (edges[:-1, None] + widths * nodes).ravel(), (widths * weights).ravel()
+    def _staying(self, state: int, times: np.ndarray) -> np.ndarray:
+        scope, t = _first_stay(self.block, state), along(TIME, times)
+        exits = self.block.model._graph.exits[state]
+        cumhaz = sum((way.curve._cumhaz(scope, t, 0.0) for way in exits), np.zeros(t.shape))
+        within = reached(t) < along(PATIENT, self.pools.limit)
+        return np.exp(-cumhaz) if within.all() else np.exp(-cumhaz) * within
 
+    def from_paths(self, stays: Stays, times: np.ndarray, lengths: np.ndarray) -> None:
+        """Value the term with each pool's simulated share in the states."""
+        block, pools, states = self.block, self.pools, self.term.states
+        shape = (*block.shape[:2], pools.count, len(states))
+        place = (pools.of_path[stays.path], np.searchsorted(states, stays.state))
+        cell = np.ravel_multi_index((stays.draw, stays.strategy, *place), shape)
+        weight = block.section.weight[stays.path]
+        present = running_total(math.prod(shape), len(times), cell, *stays.covering(times), weight)
+        present, amount = present.reshape(*shape, len(times)), self._amount(times)
+        due = np.flatnonzero(amount.any(axis=(0, 1, 2)) & present.any(axis=(0, 1, 2, 3)))
+        if len(due):
+            present, treated = present[..., due], self._treated(times[due])
+            alive, on = present.sum(axis=3), pools.summed(treated)
+            each = pools.summed(treated * amount[..., due]) * lengths[due]
+            each = each / np.maximum(np.maximum(alive, on), _TINY)
+            self._book(present * each[:, :, :, None], times[due])
+            self._flag_pooling(np.broadcast_to(on, alive.shape), alive)
 
-def _paid(block: Block, pools: _Pools, stays: Stays, term: Overlay, times: Any) -> np.ndarray:
-    """Return the weighted amount by (draw, strategy, pool, the term's state, time)."""
-    shape = (*block.shape[:2], pools.count, len(term.states))
-    place = np.searchsorted(term.states, stays.state)
-    cell = np.ravel_multi_index(
-        (stays.draw, stays.strategy, pools.of_path[stays.path], place), shape
-    )
-    weight = block.section.weight[stays.path]
-    present = running_total(int(np.prod(shape)), len(times), cell, *stays.covering(times), weight)
-    present = present.reshape(*shape, len(times))
-    scope = block.scope.at(time=along(TIME, times))
-    amount = term.checked(scope, scope(term.amount)) * np.ones((1, 1, 1, len(times)))
-    # The curve need not be known once treatment has stopped, or everyone has died.
-    due = np.flatnonzero(amount.any(axis=(0, 1, 2)) & present.any(axis=(0, 1, 2, 3)))
-    paid = np.zeros(present.shape)
-    if len(due):
-        treated = np.exp(-term.curve._cumhaz(block.scope, along(TIME, times[due]), 0.0))
-        alive, on = present[..., due].sum(axis=3), pools.summed(treated)
-        larger = np.maximum(np.maximum(alive, on), np.finfo(float).tiny)
-        each = pools.summed(treated * amount[..., due]) / larger
-        paid[..., due] = present[..., due] * each[:, :, :, None]
-        _flag_pooling(block.scope, term, pools, np.broadcast_to(on, alive.shape), alive)
-    return paid
+    def _flag_pooling(self, on: np.ndarray, alive: np.ndarray) -> None:
+        lost = np.maximum(on - alive, 0.0)[:, :, self.pools.is_mixed]
+        self.scope.flag(
+            f"In {self.term.place}, time on treatment is capped by the share alive in {{share}}. "
+            "With so few paths for each patient, the cap is applied to unlike patients together, "
+            f"which can overstate it. For each patient's own cap, use replicates={ENOUGH_PATHS} or "
+            "solve().",
+            lost.sum(axis=(2, 3), keepdims=True) > _NOTICEABLE * on.sum(axis=(2, 3), keepdims=True),
+        )
 
-
-def _flag_pooling(
-    scope: Scope, term: Overlay, pools: _Pools, on: np.ndarray, alive: np.ndarray
-) -> None:
-    lost = np.maximum(on - alive, 0.0)[:, :, pools.is_mixed].sum(axis=(2, 3), keepdims=True)
-    scope.flag(
-        f"In {term.place}, time on treatment is capped by the share alive in {{share}}. With so "
-        "few paths for each patient, the cap is applied to unlike patients together, which can "
-        f"overstate it. For each patient's own cap, use replicates={ENOUGH_PATHS} or solve().",
-        lost > _NOTICEABLE * on.sum(axis=(2, 3), keepdims=True),
-    )
-
-
-def _book(
-    ledger: Ledger, rows: slice, pools: _Pools, term: Overlay, paid: np.ndarray, times: np.ndarray
-) -> None:
-    if len(times) == 0:
-        return
-    draws = along(DRAW, np.arange(ledger.cells[0])[rows])[..., None]
-    grouped = np.add.reduceat(
-        paid, np.searchsorted(pools.group, np.arange(ledger.cells[2])), axis=2
-    )
-    for k, schedule in enumerate(ledger.schedules(term)):
-        worth = grouped * schedule.factor(draws, times)
-        # A running sum, so that the zeros after a draw's last death do not change its rounding.
-        ledger.amounts[rows, ..., term.measure, k][..., term.states] += worth.cumsum(-1)[..., -1]
-        if ledger.starts is not None:
-            intervals, first = np.unique(ledger.interval(reached(times)), return_index=True)
-            sums = np.add.reduceat(worth.sum(axis=3), first, axis=-1)
-            ledger.timed[rows, ..., term.measure, k][..., intervals] += sums
+    def _book(self, paid: np.ndarray, times: np.ndarray) -> None:
+        """Book weighted amounts by (draw, strategy, pool, the term's state, time)."""
+        ledger, term = self.ledger, self.term
+        draws = along(DRAW, np.arange(ledger.cells[0])[self.rows])[..., None]
+        groups = np.searchsorted(self.pools.group, np.arange(ledger.cells[2]))
+        grouped = np.add.reduceat(paid, groups, axis=2)
+        for k, schedule in enumerate(ledger.schedules(term)):
+            worth = grouped * schedule.factor(draws, times)
+            # A running sum, so that zeros at times which only other draws need change no rounding.
+            total = worth.cumsum(axis=-1)[..., -1]
+            ledger.amounts[self.rows, ..., term.measure, k][..., term.states] += total
+            if ledger.starts is not None:
+                intervals, first = np.unique(ledger.interval(reached(times)), return_index=True)
+                sums = np.add.reduceat(worth.sum(axis=3), first, axis=-1)
+                ledger.timed[self.rows, ..., term.measure, k][..., intervals] += sums

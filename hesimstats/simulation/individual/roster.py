@@ -23,9 +23,9 @@ class Roster:
     without rounding: never below 0, and the same in whatever order it is added up.
     """
 
-    def __init__(self, model: "IndividualModel", replicates: int) -> None:
+    def __init__(self, model: "IndividualModel", replicates: int, is_base_case: bool) -> None:
         population = model._population
-        self.model, self.replicates = model, replicates
+        self.model, self.replicates, self.is_base_case = model, replicates, is_base_case
         self.size = len(population.patients) * replicates
         self.order = np.argsort(population.group_of, kind="stable")
         self.examples, self.profile = population.profiles(model._columns)
@@ -66,6 +66,7 @@ class Section:
         self.groups, self.group = slice(group[0], group[-1] + 1), group - group[0]
         self.bounds = np.searchsorted(self.group, np.arange(self.group[-1] + 2))
         self.end = min(model._horizon or np.inf, self.limit.max())
+        self.is_base_case = roster.is_base_case
         # Work that no draw changes.
         self.memo: dict[Any, Any] = {}
 
@@ -141,6 +142,7 @@ class Block:
         cycle = [names[k] for k in sorted(onward[state]) if state in onward[k]]
         unbounded = " Give horizon= if they may never die." if self.section.end == np.inf else ""
         return InputError(
-            f"{who} would pass the jump limit of {model._max_jumps:,} moves among {listing(cycle)}. "
-            f"Check that those rates are per year, or raise max_jumps=.{unbounded}"
+            f"{who} would pass the jump limit of {model._max_jumps:,} moves among "
+            f"{listing(cycle)}. Check that those rates are per year, or raise max_jumps=."
+            f"{unbounded}"
         )

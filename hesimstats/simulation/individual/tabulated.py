@@ -1,5 +1,7 @@
 """Smooth values integrated once for each kind of patient, and then looked up for each stay."""
 
+from operator import mul
+
 import numpy as np
 
 from hesimstats.errors import InputError
@@ -12,7 +14,7 @@ from hesimstats.simulation.individual.stays import Stays
 
 _POINTS = 4
 _MOST_CELLS = 2_000_000
-# A table for each draw pays only if this many paths read each of its rows.
+# A table that serves only one draw pays if this many paths read each of its rows.
 _READERS = 32
 # With no horizon or age limit, tables run this far, and later stays are integrated directly.
 _LIFETIME = 200.0
@@ -21,7 +23,7 @@ _LIFETIME = 200.0
 def tabulated_integrals(
     ledger: Ledger, stays: Stays, part: Part, step: float
 ) -> list[np.ndarray] | None:
-    """Return the course's discounted and plain integral over each stay, or None if no table suits."""
+    """Return the course's discounted and plain integral over each stay, if a table suits it."""
     block, schedule = ledger.block, ledger.schedules(part.term)[0]
     clocks = CLOCKS & part.course._needs
     own_clock = "time_in_state" in clocks
@@ -55,15 +57,16 @@ class _Table:
         self.shape = integrands.shape[1:4]
         values = integrands.reshape(2, -1, len(self.widths), _POINTS) * self.widths[:, None]
         to_powers = np.linalg.inv(np.vander(gauss(_POINTS)[0], increasing=True))
-        terms = [
-            sum(values[..., j] * (to_powers[power, j] / (power + 1)) for j in range(_POINTS))
-            for power in range(_POINTS)
-        ]
-        before = np.zeros(values.shape[:3])
-        np.cumsum(sum(terms)[..., :-1], axis=-1, out=before[..., 1:])  # type: ignore[index]
         # One row holds all that a look-up reads.
-        self.cells = np.stack([before, *terms], axis=-1).transpose(1, 2, 3, 0)
-        self.cells = np.ascontiguousarray(self.cells).reshape(-1, _POINTS + 1, 2)
+        cells = np.zeros((*values.shape[1:3], _POINTS + 1, 2))
+        for k, own in enumerate(values):
+            at_nodes, whole = np.moveaxis(own, -1, 0).copy(), np.zeros(own.shape[:2])
+            for power, weights in enumerate(to_powers, start=1):
+                term = sum(map(mul, at_nodes, weights / power))
+                cells[:, :, power, k] = term
+                whole += term
+            cells[:, 1:, 0, k] = whole[:, :-1].cumsum(axis=1)
+        self.cells = cells.reshape(-1, _POINTS + 1, 2)
 
     @classmethod
     @np.errstate(all="ignore")
@@ -73,12 +76,13 @@ class _Table:
         end = block.section.end if block.section.end < np.inf else _LIFETIME
         inner = np.union1d(grid(end, step), schedule.starts)
         edges = np.append(inner[inner < end], end)
+        used_once = by_draw or block.section.is_base_case
         times = (edges[:-1, None] + np.diff(edges)[:, None] * gauss(_POINTS)[0]).ravel()
         try:
             one = np.array(times[:1].sum())
             shape = block.on_grid(block.scope.at(time=one, time_in_state=one)(part.course)).shape
             rows = shape[1] * shape[2]
-            most = block.shape[1] * block.shape[2] / _READERS if by_draw else np.inf
+            most = block.shape[1] * block.shape[2] / _READERS if used_once else np.inf
             if rows > min(most, _MOST_CELLS / len(edges)) or jumps(
                 part.course, block.scope, 0, end
             ):

@@ -144,7 +144,7 @@ class _Valuation:
         ledger, cell, draw = self.ledger, self.selection.cell[rows], self.stays.draw[rows]
         draws, count = np.arange(ledger.cells[0])[:, None], ledger.timed.shape[3]
         edges = np.broadcast_to(schedule.annuity(draws, ledger.starts), (len(draws), count))
-        whole = running_total(math.prod(ledger.cells), count, cell, *ends, rate)
+        whole = running_total(math.prod(ledger.cells), count, cell, ends[0], ends[1], rate)
         lengths = np.diff(edges, append=edges[:, -1:])[:, None, None]
         sums = whole.reshape(*ledger.cells, count) * lengths
         for sign, end, annuity in zip((-1, 1), ends, years, strict=True):

@@ -34,12 +34,13 @@ def model(**changes):
         "utility": hs.Beta(mean=0.8, se=0.05) * (1 - 1e-5 * (AGE + hs.time) ** 2),
         "costs": {
             "Care": hs.steps(AGE + hs.time, {0: 1, 60: hs.Gamma(mean=3, se=1)}),
+            "Doses": {"Sick": hs.during(hs.curve("exponential", rate=9), hs.once(1, at=[0.5, 1]))},
             "Drug": hs.during(hs.curve("exponential", rate=1), 5),
         },
         "discount": 0.03,
         "horizon": 20,
     }
-    return hs.IndividualModel(transitions, **(settings | changes))
+    return hs.IndividualModel(**({"transitions": transitions} | settings | changes))
 
 
 def assert_same(first, second):
@@ -119,3 +120,11 @@ def test_memory_does_not_grow_with_the_paths():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 10 * 3 * 30 * 5_000 * 4
+
+
+def test_treatment_from_the_curves_repeats_exactly():
+    leaving = hs.curve("weibull", shape=1.5, scale=hs.Uniform(1, 9) * AGE / 60)
+    treated = hs.during(hs.curve("exponential", rate=hs.Uniform(0.1, 2)), 5)
+    built = model(transitions={"Well": {"Dead": leaving}}, costs={"Drug": treated}, horizon=None)
+    options = {"seed": 3, "times": TIMES, "replicates": 1}
+    assert_same(built.simulate(2, **options), built.simulate(9, **options))

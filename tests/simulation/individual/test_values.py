@@ -1,5 +1,7 @@
 """Values on lives of fixed length, against integrals worked out another way."""
 
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -57,7 +59,7 @@ def test_flows(either_path, name, horizon):
     by_state = [integral(function, 0, 2.3), integral(function, 2.3), 0]
     assert outcomes.by_state()["x"].tolist() == pytest.approx(by_state, **close)
     edges = [0, *TIMES[:-1], 7.1]
-    by_time = [*(integral(function, *pair) for pair in zip(edges, edges[1:], strict=False)), 0]
+    by_time = [*(integral(function, *pair) for pair in pairwise(edges)), 0]
     assert outcomes.by_time()["time"].tolist() == [0, *TIMES]
     assert outcomes.by_time()["x"].tolist() == pytest.approx(by_time, **close)
 
@@ -157,17 +159,33 @@ def test_an_uncertain_stopping_rule():
 
 
 DYING = {"Alive": {"Dead": exponential(hs.column("risk"))}}
+# The same survival, in states whose shares have to be simulated.
+MOVING = {"Alive": {"Later": exponential(1)} | DYING["Alive"], "Later": DYING["Alive"]}
 
 
-def test_treatment_is_capped_by_each_patients_own_survival():
+@pytest.mark.parametrize(("transitions", "error"), [(DYING, 1e-7), (MOVING, 0.01)])
+def test_treatment_is_capped_by_each_patients_own_survival(transitions, error):
     patients = {"risk": [0.1, 2.0]}
-    built = model(hs.during(exponential(0.5), 1), DYING, patients=patients, discount=0)
-    assert built.simulate().totals()["x"].item() == pytest.approx((2 + 0.5) / 2, rel=0.01)
+    built = model(hs.during(exponential(0.5), 1), transitions, patients=patients, discount=0)
+    assert built.simulate().totals()["x"].item() == pytest.approx((2 + 0.5) / 2, rel=error)
+
+
+def test_treatment_in_a_first_state_has_no_simulation_noise():
+    patients = pd.DataFrame({"risk": np.linspace(0.1, 2, 80), "age": np.linspace(60, 69.5, 80)})
+    value = {"Alive": hs.during(exponential(1.5), 1)}
+    start = {"Alive": 0.5, "Later": 0.5}
+    built = model(value, MOVING, patients=patients, discount=0, max_age=70)
+    rate, years = np.maximum(patients["risk"] + 1, 1.5), 70 - patients["age"]
+    expected = np.mean(-np.expm1(-rate * years) / rate)
+    assert built.simulate(2, seed=1).totals()["x"].tolist() == pytest.approx([expected] * 2)
+    halved = built.replace(start=start, costs={"x": {"Alive": hs.during(exponential(0), 1)}})
+    expected = np.mean(-np.expm1(-(patients["risk"] + 1) * years) / (patients["risk"] + 1)) / 2
+    assert halved.simulate(1, seed=1).totals()["x"].item() == pytest.approx(expected)
 
 
 def test_single_paths_do_not_multiply_the_two_survivals():
     patients = pd.DataFrame({"risk": np.linspace(0.1, 0.2, 1000)})
-    built = model(hs.during(exponential(0.5), 1), DYING, patients=patients, discount=0)
+    built = model(hs.during(exponential(0.5), 1), MOVING, patients=patients, discount=0)
     assert built.simulate(2, seed=1).totals()["x"].tolist() == pytest.approx([2, 2], rel=0.005)
     with pytest.warns(hs.ModelWarning, match="replicates"):
         built.replace(patients=patients * 10).simulate(2, seed=1)
