@@ -27,7 +27,9 @@ b = hs.MultiNormal(
     name="revision",
 )
 log_scale = b["cons"] + b["age"] * age + b["male"] * male + b["new"] * hs.column("new")
-revision = hs.curve("weibull_ph", shape=np.exp(b["shape"]), scale=np.exp(log_scale), clock="forward")
+revision = hs.curve(
+    "weibull_ph", shape=np.exp(b["shape"]), scale=np.exp(log_scale), clock="forward"
+)
 
 # The book reads the yearly risk of death at the age at the end of the cycle.
 bands = [35, 45, 55, 65, 75, 85]

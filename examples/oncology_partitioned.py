@@ -9,7 +9,9 @@ from pathlib import Path
 import hesimstats as hs
 
 trial = hs.pfs_os(hs.datasets.load("onc3"), subject="patient_id")
-formulas = {end: f"Surv({end}_time, {end}_status) ~ strategy_name + female" for end in ("pfs", "os")}
+formulas = {
+    end: f"Surv({end}_time, {end}_status) ~ strategy_name + female" for end in ("pfs", "os")
+}
 # The sandwich covariance keeps the correlation between a patient's two endpoints.
 fit = hs.partsurv(formulas, trial, dist="weibull").fit(cov_type="robust")
 

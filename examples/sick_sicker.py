@@ -84,7 +84,9 @@ logs = hs.MultiNormal(
     base=np.log(means),
     name="progression",
 )
-rising = hs.curve("weibull", shape=np.exp(logs["shape"]), scale=np.exp(-logs["rate"]), clock="reset")
+rising = hs.curve(
+    "weibull", shape=np.exp(logs["shape"]), scale=np.exp(-logs["rate"]), clock="reset"
+)
 
 if __name__ == "__main__":
     table = hs.datasets.load("life_table_us_2019").set_index("age").loc[:100]

@@ -8,8 +8,11 @@ class Chain:
         probabilities: list[np.ndarray],
         current: np.ndarray,
         elapsed: int,
-        occupancy: np.ndarray,
-        flows: dict[int, np.ndarray],
+        summed: np.ndarray,
+        weights: np.ndarray,
+        sums: np.ndarray,
+        occupancy: dict[int, np.ndarray],
         tunnels: dict[int, np.ndarray],
+        flows: dict[int, np.ndarray],
         rounding: float,
     ) -> int: ...

@@ -11,10 +11,11 @@ cimport cython
 from libc.string cimport memmove, memset
 
 from hesimstats._kernels.grid cimport Grid, as_grid, row
+from hesimstats._kernels.vector cimport Loops, chosen_loops
 
 
 cdef enum:
-    MOST_LANES = 64
+    MOST_LANES = 128
     # The lanes are fewer if their working arrays would hold more numbers than this.
     WORKING_SET = 4096
     # Boundaries are written out this many at a time, which is a cache line for each cell.
@@ -25,15 +26,20 @@ cdef double NOTHING = 1e-14
 
 cdef struct Run:
     # One call's inputs and outputs. The lanes are the last axis of each working array.
+    const Loops* loops
     Grid* chances
     Grid* flows
     Grid* tunnels
+    Grid* occupancy
+    const Py_ssize_t* summed  # The state of each sum.
+    const double* weights  # By sum and boundary.
     double* table  # By state, exit (with staying last) and tunnel.
     double* shares  # By state and tunnel.
     double* arrivals  # By state.
     double* recent  # By state and boundary.
+    double* sums
     double rounding
-    Py_ssize_t elapsed, lanes
+    Py_ssize_t elapsed, cycles, count, lanes
     Py_ssize_t[MOST_LANES] d, s, p
 
 
@@ -78,6 +84,27 @@ cdef inline bint fill_staying(
     return True
 
 
+cdef inline double* output(const Run* run, const Grid* grid, Py_ssize_t lane) noexcept nogil:
+    return <double*>row(grid, run.d[lane], run.s[lane], run.p[lane])
+
+
+cdef inline void write(
+    const Run* run, Py_ssize_t state, Py_ssize_t first, Py_ssize_t count
+) noexcept nogil:
+    """Store a state's occupancy at the recent boundaries."""
+    cdef Py_ssize_t j, t, lanes = run.lanes
+    cdef const double* recent = run.recent + state * RECENT * lanes
+    cdef double* cell
+    for j in range(lanes):
+        cell = output(run, &run.occupancy[state], j) + first
+        if count == RECENT:  # A known length, so that it unrolls.
+            for t in range(RECENT):
+                cell[t] = recent[t * lanes + j]
+        else:
+            for t in range(count):
+                cell[t] = recent[t * lanes + j]
+
+
 cdef Grid as_output(array, tuple shape) except *:
     if array.shape != shape or not array.flags.c_contiguous or not array.flags.writeable:
         raise ValueError(f"an output must be a contiguous array of shape {shape}")
@@ -118,112 +145,112 @@ cdef class Chain:
         list probabilities,
         double[:, :, :, ::1] current,
         Py_ssize_t elapsed,
-        double[:, :, :, :, ::1] occupancy,
-        dict flows,
+        const Py_ssize_t[::1] summed,
+        const double[:, ::1] weights,
+        double[:, :, :, ::1] sums,
+        dict occupancy,
         dict tunnels,
+        dict flows,
         double rounding,
     ):
         """Run some cycles on from current[draw, strategy, patient, slot], which is updated.
 
-        ``probabilities`` has an array for each move, and ``elapsed`` cycles have already run. It
-        fills occupancy[state] at each boundary, flows[move] in each cycle, and tunnels[state] at
-        each boundary; the last must arrive as zeros. Return the first state whose exits are not
-        probabilities, give or take ``rounding``, else -1.
+        ``probabilities`` has an array for each move, and ``elapsed`` cycles have already run.
+        sums[k] gets the occupancy of state summed[k], added up with weights[k, boundary]. Of the
+        series, only those asked for are stored: occupancy[state] and tunnels[state] (which must
+        arrive as zeros) at each boundary, and flows[move] in each cycle.
+
+        Return the first state whose exits are not probabilities, within ``rounding``, else -1.
         """
-        cdef Py_ssize_t k, i, n = occupancy.shape[4] - 1
+        cdef Py_ssize_t k, i, n = weights.shape[1] - 1, count = summed.shape[0]
         cdef tuple cells = (current.shape[0], current.shape[1], current.shape[2])
         if len(probabilities) != self.moves or current.shape[3] != self.slots:
             raise ValueError("probabilities or current do not fit the chain")
-        if [occupancy.shape[k] for k in range(4)] != [self.states, *cells]:
-            raise ValueError("occupancy does not fit the chain")
-        cdef char[::1] memory = np.zeros((2 * self.moves + self.states) * sizeof(Grid), np.int8)
+        if [sums.shape[k] for k in range(4)] != [count, *cells] or weights.shape[0] != count:
+            raise ValueError("summed, weights and sums do not fit each other")
+        if not all([0 <= summed[k] < self.states for k in range(count)]):
+            raise ValueError("summed names no state")
+        cdef char[::1] memory = np.zeros(2 * (self.moves + self.states) * sizeof(Grid), np.int8)
         cdef Run run
+        run.loops = chosen_loops()
         run.chances = <Grid*>&memory[0]
         run.flows, run.tunnels = run.chances + self.moves, run.chances + 2 * self.moves
+        run.occupancy = run.tunnels + self.states
         for i in range(self.states):
             held = min(self.depth[i], elapsed + n + 1)
+            if i in occupancy:
+                run.occupancy[i] = as_output(occupancy[i], (*cells, n + 1))
             if i in tunnels:
                 run.tunnels[i] = as_output(tunnels[i], (held, *cells, n + 1))
             for k in range(self.first_move[i], self.first_move[i + 1]):
                 run.chances[k] = as_grid(probabilities[k], (min(held, elapsed + n), *cells, n))
                 if k in flows:
                     run.flows[k] = as_output(flows[k], (*cells, n))
-        cdef Py_ssize_t rows = self.first_entry[self.states] + self.slots
-        rows += self.states * (RECENT + 1)
+        cdef Py_ssize_t rows = self.first_entry[self.states] + self.slots + self.states + count
         cdef Py_ssize_t lanes = min(max(WORKING_SET // rows // 8 * 8, 16), MOST_LANES)
-        cdef double[:, ::1] work = np.empty((rows, lanes))
+        cdef double[:, ::1] work = np.empty((rows + self.states * RECENT, lanes))
         run.table = &work[0, 0]
         run.shares = run.table + self.first_entry[self.states] * lanes
         run.arrivals = run.shares + self.slots * lanes
-        run.recent = run.arrivals + self.states * lanes
-        run.rounding, run.elapsed = rounding, elapsed
+        run.sums, run.recent = run.arrivals + self.states * lanes, &work[rows, 0]
+        run.summed, run.weights, run.count = &summed[0], &weights[0, 0], count
+        run.rounding, run.elapsed, run.cycles = rounding, elapsed, n
         with nogil:
-            k = self.run_cells(&run, current, occupancy, lanes)
+            k = self.run_cells(&run, current, sums, lanes)
         return k
 
     cdef Py_ssize_t run_cells(
-        self,
-        Run* run,
-        double[:, :, :, ::1] current,
-        double[:, :, :, :, ::1] occupancy,
-        Py_ssize_t lanes,
+        self, Run* run, double[:, :, :, ::1] current, double[:, :, :, ::1] sums, Py_ssize_t lanes
     ) noexcept nogil:
-        cdef Py_ssize_t group, j, k, t, cell, bad, n = occupancy.shape[4] - 1
+        cdef Py_ssize_t group, j, k, t, cell, bad
         cdef Py_ssize_t cells = current.shape[0] * current.shape[1] * current.shape[2]
-        cdef double* carried
-        cdef double* out
         for group in range((cells + lanes - 1) // lanes):
             run.lanes = min(lanes, cells - group * lanes)
-            carried = &current[0, 0, 0, 0] + group * lanes * self.slots
-            out = &occupancy[0, 0, 0, 0, 0] + group * lanes * (n + 1)
+            memset(run.sums, 0, run.count * lanes * sizeof(double))
             for j in range(run.lanes):
                 cell = group * lanes + j
                 run.p[j] = cell % current.shape[2]
                 run.s[j] = cell // current.shape[2] % current.shape[1]
                 run.d[j] = cell // current.shape[2] // current.shape[1]
                 for k in range(self.slots):
-                    run.shares[k * run.lanes + j] = carried[j * self.slots + k]
-            for t in range(n + 1):
+                    run.shares[k * run.lanes + j] = current[run.d[j], run.s[j], run.p[j], k]
+            for t in range(run.cycles + 1):
                 self.record(run, t)
-                if t % RECENT == RECENT - 1 or t == n:
-                    self.write(run, out + t - t % RECENT, t % RECENT + 1, cells, n + 1)
-                bad = self.step(run, t) if t < n else -1
+                bad = self.step(run, t) if t < run.cycles else -1
                 if bad >= 0:
                     return bad
             for j in range(run.lanes):
                 for k in range(self.slots):
-                    carried[j * self.slots + k] = run.shares[k * run.lanes + j]
+                    current[run.d[j], run.s[j], run.p[j], k] = run.shares[k * run.lanes + j]
+                for k in range(run.count):
+                    sums[k, run.d[j], run.s[j], run.p[j]] = run.sums[k * run.lanes + j]
         return -1
 
     cdef inline void record(self, Run* run, Py_ssize_t t) noexcept nogil:
-        cdef Py_ssize_t i, u, j, held, lanes = run.lanes
+        cdef Py_ssize_t i, k, u, j, held, lanes = run.lanes
         cdef const double* shares
         cdef double* cell
+        cdef double* total
+        cdef double weight
         for i in range(self.states):
             shares = run.shares + self.first_slot[i] * lanes
             held = min(self.depth[i], run.elapsed + t + 1)
-            add_up(run.recent + (i * RECENT + t % RECENT) * lanes, shares, NULL, held, lanes)
+            total = run.recent + (i * RECENT + t % RECENT) * lanes
+            if self.depth[i] > 1 or run.occupancy[i].data != NULL:
+                add_up(total, shares, NULL, held, lanes)
+            if run.occupancy[i].data != NULL and (t % RECENT == RECENT - 1 or t == run.cycles):
+                write(run, i, t - t % RECENT, t % RECENT + 1)
             if run.tunnels[i].data != NULL:
                 for j in range(lanes):
-                    cell = <double*>row(&run.tunnels[i], run.d[j], run.s[j], run.p[j]) + t
+                    cell = output(run, &run.tunnels[i], j) + t
                     for u in range(held):
                         cell[u * run.tunnels[i].tunnel] = shares[u * lanes + j]
-
-    cdef inline void write(
-        self, Run* run, double* out, Py_ssize_t count, Py_ssize_t cells, Py_ssize_t width
-    ) noexcept nogil:
-        cdef Py_ssize_t i, j, t, lanes = run.lanes
-        cdef const double* recent
-        cdef double* cell
-        for i in range(self.states):
-            for j in range(lanes):
-                recent, cell = run.recent + i * RECENT * lanes + j, out + (i * cells + j) * width
-                if count == RECENT:  # A known length, so that it unrolls.
-                    for t in range(RECENT):
-                        cell[t] = recent[t * lanes]
-                else:
-                    for t in range(count):
-                        cell[t] = recent[t * lanes]
+        for k in range(run.count):
+            i, weight = run.summed[k], run.weights[k * (run.cycles + 1) + t]
+            shares, total = run.shares + self.first_slot[i] * lanes, run.sums + k * lanes
+            if self.depth[i] > 1:
+                shares = run.recent + (i * RECENT + t % RECENT) * lanes
+            run.loops.combine(total, 1.0, shares, weight, 0.0, lanes)
 
     cdef inline bint read_exits(
         self, Run* run, Py_ssize_t i, Py_ssize_t t, Py_ssize_t held
@@ -262,6 +289,8 @@ cdef class Chain:
         cdef const double* table
         memset(run.arrivals, 0, self.states * lanes * sizeof(double))
         for i in range(self.states):
+            if self.first_move[i] == self.first_move[i + 1] and self.depth[i] == 1:
+                continue
             held, stride = min(self.depth[i], run.elapsed + t + 1), self.depth[i] * lanes
             if not self.read_exits(run, i, t, held):
                 return i
@@ -271,28 +300,24 @@ cdef class Chain:
                 add_up(flow, shares, table, held, lanes)
                 table += stride
                 into = run.arrivals + self.destination[k] * lanes
-                for j in range(lanes):
-                    into[j] += flow[j]
+                run.loops.combine(into, 1.0, flow, 1.0, 0.0, lanes)
                 if run.flows[k].data != NULL:
                     for j in range(lanes):
-                        (<double*>row(&run.flows[k], run.d[j], run.s[j], run.p[j]))[t] = flow[j]
-            stay(shares, table, held, self.depth[i], lanes)
+                        output(run, &run.flows[k], j)[t] = flow[j]
+            run.loops.multiply(shares, table, held * lanes)
+            if self.depth[i] > 1:
+                move_on(shares, held, self.depth[i], lanes)
         for i in range(self.states):
             shares, into = run.shares + self.first_slot[i] * lanes, run.arrivals + i * lanes
-            for j in range(lanes):
-                shares[j] += into[j]
+            run.loops.combine(shares, 1.0, into, 1.0, 0.0, lanes)
         return -1
 
 
-cdef inline void stay(
-    double* shares, const double* staying, Py_ssize_t held, Py_ssize_t depth, Py_ssize_t lanes
+cdef inline void move_on(
+    double* shares, Py_ssize_t held, Py_ssize_t depth, Py_ssize_t lanes
 ) noexcept nogil:
-    """Keep those who stay, and move them one tunnel on."""
+    """Move a state's shares one tunnel on."""
     cdef Py_ssize_t j, last = (depth - 1) * lanes
-    for j in range(held * lanes):
-        shares[j] *= staying[j]
-    if depth == 1:
-        return
     if held == depth:
         for j in range(lanes):
             shares[last - lanes + j] += shares[last + j]

@@ -64,10 +64,15 @@ def pool(values, const double[::1] weights, const Py_ssize_t[::1] groups, double
     for p in range(patients):
         if not 0 <= groups[p] < out.shape[2]:
             raise ValueError(f"there is no group {groups[p]}")
+    # Patients outermost, so that each addition need not wait for the one before.
     with nogil:
-        for d in range(out.shape[0]):
+        for p in range(patients):
             for s in range(out.shape[1]):
-                for p in range(patients):
+                if out.shape[3] == 1:
+                    for d in range(out.shape[0]):
+                        out[d, s, groups[p], 0] += weights[p] * row(&x, d, s, p)[0]
+                    continue
+                for d in range(out.shape[0]):
                     cell = row(&x, d, s, p)
                     for t in range(out.shape[3]):
                         out[d, s, groups[p], t] += weights[p] * cell[t * x.time]
@@ -76,7 +81,7 @@ def pool(values, const double[::1] weights, const Py_ssize_t[::1] groups, double
 def partition(list cumhazes, list reached, double[:, :, :, :, ::1] out, double[:, :, ::1] excess):
     """Fill out[state] with the shares between curves, each `reached` times exp(-cumhaz).
 
-    A curve is lowered to the next where it lies above; excess gets the sum of those gaps.
+    A curve is lowered to the next where it lies above; excess gets the largest such gap.
     """
     cdef Py_ssize_t k, d, s, p, t, n = out.shape[4], curves = len(cumhazes)
     cdef tuple shape = (1, out.shape[1], out.shape[2], out.shape[3], n)
@@ -93,7 +98,7 @@ def partition(list cumhazes, list reached, double[:, :, :, :, ::1] out, double[:
     cdef const double* cumhaz
     cdef double* own
     cdef double* later
-    cdef double share
+    cdef double share, largest
     with nogil:
         for d in range(out.shape[1]):
             for s in range(out.shape[2]):
@@ -112,7 +117,11 @@ def partition(list cumhazes, list reached, double[:, :, :, :, ::1] out, double[:
                         loops.exp(own, n)
                         share = row(&grids[curves + k], d, s, p)[0]
                         lower(own, later, &gaps[0], share, n)
-                        excess[d, s, p] += dot(&gaps[0], &ones[0], n)
+                        if dot(&gaps[0], &ones[0], n) > 0:  # A sum vectorises; a maximum does not.
+                            largest = excess[d, s, p]
+                            for t in range(n):
+                                largest = max(largest, gaps[t])
+                            excess[d, s, p] = largest
 
 
 cdef inline void lower(

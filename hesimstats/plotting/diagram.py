@@ -45,7 +45,7 @@ def plot_diagram(
         ax.figure.set_size_inches(high - low + 0.1)  # type: ignore[union-attr]
     ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
     ax.set_axis_off()
-    scale = 1.0 if own else min(1.3, *(ax.bbox.size / ax.figure.dpi / (high - low)))
+    scale = 1.0 if own else min(1.3, *(np.array(ax.bbox.size) / ax.figure.dpi / (high - low)))
     boxes = [
         _draw_state(ax, *each, scale) for each in zip(labels, centres, halves, is_dead, strict=True)
     ]
@@ -77,7 +77,8 @@ def _draw_state(
     edge = GREY if is_dead else palette([0])[0]
     box = FancyBboxPatch(
         tuple(centre - half),
-        *(2 * half),
+        2 * half[0],
+        2 * half[1],
         boxstyle="round,pad=0,rounding_size=0.12",
         facecolor="0.9" if is_dead else tuple(0.88 + 0.12 * np.array(edge)),
         edgecolor=edge,

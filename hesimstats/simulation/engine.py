@@ -104,8 +104,8 @@ def tally_in_blocks(engine: BlockEngine, job: Job) -> Tallies:
     size = engine.rows_per_block
     pieces = [
         (slice(start, start + size), part)
-        for start in range(0, len(draws), size)
         for part in range(engine.parts)
+        for start in range(0, len(draws), size)
     ]
     results = map_tasks(
         _tally_block,

@@ -47,15 +47,21 @@ def _checks(model: Model) -> Iterator[Check]:
         yield from _price_checks(model, model.simulate().totals())
         return
     horizon = model._horizon
-    grid = {} if isinstance(model, CycleModel) else {"times": np.linspace(0, horizon or _LIFETIME)}
+    grid: Any = (
+        {} if isinstance(model, CycleModel) else {"times": np.linspace(0, horizon or _LIFETIME)}
+    )
     outcomes = model.simulate(**grid)
     yield from _occupancy_checks(model, outcomes)
     healthy = model.replace(utility=1, qalys=None).simulate().totals()
-    yield _agree("Utility 1 gives QALYs equal to life-years", healthy["qalys"], healthy["life_years"])
+    yield _agree(
+        "Utility 1 gives QALYs equal to life-years", healthy["qalys"], healthy["life_years"]
+    )
     plain = model.replace(discount=0).simulate().totals()
     amounts = plain.columns[2:]
     undiscounted = outcomes.totals(discounted=False)
-    yield _agree("Zero discount gives the undiscounted totals", plain[amounts], undiscounted[amounts])
+    yield _agree(
+        "Zero discount gives the undiscounted totals", plain[amounts], undiscounted[amounts]
+    )
     yield from _price_checks(model, outcomes.totals())
     yield _alive_at_the_end(model, outcomes)
 

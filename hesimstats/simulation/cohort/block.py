@@ -1,7 +1,7 @@
 """Where a block of draws and patients is evaluated, on the grid of times and tunnels."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -10,6 +10,15 @@ from hesimstats.quantities.scope import TIME, Flags, Scope, along, merge_flags
 from hesimstats.simulation.cohort.cycles import Points
 
 T = TypeVar("T")
+
+
+class Footprint(NamedTuple):
+    """What one cell (a draw, strategy and patient) takes, from which blocks are sized."""
+
+    stored: int  # The numbers in its largest array: this many for each cycle,
+    fixed: int  # and this many more.
+    arrays: int  # How many such arrays are held at once.
+    work: int  # Operations in a cycle.
 
 
 def on_grid(values: Any) -> np.ndarray:
@@ -26,30 +35,31 @@ class Clock:
 
     def __init__(self, root: Scope, cycle_length: float) -> None:
         self.root, self.cycle_length = root, cycle_length
-        self._scopes: dict[tuple[Points, int, bool], Scope] = {}
+        self._scopes: dict[tuple[Points | None, int, bool], Scope] = {}
 
-    def at(self, points: Points, tunnels: int, occupied: bool) -> Scope:
+    def at(self, points: Points | None, tunnels: int, occupied: bool) -> Scope:
         """Return the scope at some points, with tunnels on a new first axis.
 
         With no tunnels, the stay began at time 0. If ``occupied``, a stay that would have begun
-        before then is cut short.
+        before then is cut short. With no points, it has the tunnels alone.
         """
         key = points, tunnels, occupied
         if key not in self._scopes:
-            elapsed = along(TIME, points.elapsed)
-            stay, entry = elapsed, np.array(0.0)
-            if tunnels:
-                stay = np.arange(tunnels).reshape(-1, 1, 1, 1, 1) * self.cycle_length
-                entry = np.maximum(elapsed - stay, 0.0)
-                stay = np.minimum(stay, elapsed) if occupied else stay
-            scope = self.root.at(
-                time=along(TIME, points.time),
-                time_in_state=stay,
-                entry_time=entry,
-                cycle=along(TIME, points.cycle + 1),
-            )
-            self._scopes[key] = scope.left_limit() if points.from_left else scope
+            scope = self.root.at(self._leaves(points, tunnels, occupied))
+            self._scopes[key] = scope.left_limit() if points and points.from_left else scope
         return self._scopes[key]
+
+    def _leaves(self, points: Points | None, tunnels: int, occupied: bool) -> dict[str, Any]:
+        stay = np.arange(tunnels).reshape(-1, 1, 1, 1, 1) * self.cycle_length
+        if points is None:
+            return {"time_in_state": stay, "tunnel": stay}
+        elapsed = along(TIME, points.elapsed)
+        now = {"time": along(TIME, points.time), "cycle": along(TIME, points.cycle + 1)}
+        if not tunnels:
+            return now | {"time_in_state": elapsed, "entry_time": np.array(0.0)}
+        entry = np.maximum(elapsed - stay, 0.0)
+        stay = np.minimum(stay, elapsed) if occupied else stay
+        return now | {"time_in_state": stay, "tunnel": stay, "entry_time": entry}
 
 
 class Block:
@@ -58,21 +68,21 @@ class Block:
     def __init__(self, clock: Clock, leaves: dict[str, np.ndarray]) -> None:
         self.clock, self._leaves = clock, leaves
         self.scope = clock.root.for_draws(leaves)
-        self._scopes: dict[tuple[Points, int, bool], Scope] = {}
+        self._scopes: dict[tuple[Points | None, int, bool], Scope] = {}
 
-    def at(self, points: Points, tunnels: int = 0, occupied: bool = False) -> Scope:
+    def at(self, points: Points | None, tunnels: int = 0, occupied: bool = False) -> Scope:
         """Return the scope at some points; see `Clock.at`."""
         key = points, tunnels, occupied
         if key not in self._scopes:
             self._scopes[key] = self.clock.at(*key).for_draws(self._leaves)
         return self._scopes[key]
 
-    def read(self, reader: Callable[[Scope], T], points: Points, tunnels: int) -> T:
+    def read(self, reader: Callable[[Scope], T], points: Points | None, tunnels: int) -> T:
         """Return what a function finds at some points, where it need only hold for real stays."""
         try:
             return reader(self.at(points, tunnels))
         except InputError:
-            if not tunnels:
+            if not tunnels or points is None:
                 raise
         # Only now, as this makes whatever varies by time in state vary by time as well.
         return reader(self.at(points, tunnels, occupied=True))

@@ -7,15 +7,19 @@ from typing import Any
 import numpy as np
 
 from hesimstats._kernels.chain import Chain
+from hesimstats.quantities.node import needs, walk
 from hesimstats.quantities.quantity import Quantity
 from hesimstats.quantities.scope import Scope
-from hesimstats.simulation.cohort.block import Block, on_grid
-from hesimstats.simulation.cohort.cycles import Cycles, Window
+from hesimstats.simulation.cohort.block import Block, Footprint, on_grid
+from hesimstats.simulation.cohort.cycles import Cycles, Points, Window
 from hesimstats.simulation.cohort.rows import total_of
 from hesimstats.simulation.cohort.transitions import Transitions
-from hesimstats.simulation.cohort.tunnels import tunnels_for, uses_history
+from hesimstats.simulation.cohort.tunnels import HISTORY, tunnels_for, uses_history
+from hesimstats.simulation.cohort.valuation import Demand
 from hesimstats.simulation.states import ROUNDING, States
 from hesimstats.simulation.terms import Flow, Moment, Move, Term
+
+_CLOCKS = HISTORY | {"time"}
 
 
 class Structure:
@@ -56,6 +60,28 @@ class Structure:
             for k, depth in enumerate(self.tunnels)
             if depth and any(map(uses_history, amounts[k]))
         ]
+        # Whether each state's exits change from cycle to cycle, for a given tunnel.
+        self.timed = [
+            not needs(self._inputs(k)).isdisjoint({"time", "entry_time"} if depth else _CLOCKS)
+            for k, depth in enumerate(self.tunnels)
+        ]
+        self.depths = np.maximum(self.tunnels, 1)
+
+    def footprint(self, series: bool) -> Footprint:
+        """Return what a cell takes; ``series`` says whether occupancy is wanted at every time."""
+        by_cycle = [k for k, timed in enumerate(self.timed) if timed or k in self.valued_by_tunnel]
+        stored = self.depths[by_cycle].max(initial=int(series or bool(self.counted)))
+        work = self.depths @ [len(row) + 1 for row in self.rows]
+        # A scope keeps the value of every node, and those that vary with time are the large ones.
+        nodes = walk([row for row, timed in zip(self.rows, self.timed, strict=True) if timed])
+        arrays = len(self.names) + len(self.moves)
+        arrays += sum(not _CLOCKS.isdisjoint(node._needs) for node in nodes) // 2
+        return Footprint(int(stored), int(self.depths.max()), arrays, int(work))
+
+    def grid(self, state: int, window: Window) -> tuple[Points | None, int]:
+        """Return the points and the number of tunnels at which a state's exits are read."""
+        tunnels = min(self.tunnels[state], window.stop)
+        return None if tunnels and not self.timed[state] else window.starts, tunnels
 
     def _inputs(self, state: int) -> list[Quantity]:
         return [*self.rows[state].values(), *([self.checks[state]] if state in self.checks else [])]
@@ -68,7 +94,7 @@ class Structure:
         ]
 
     def exits(self, state: int, scope: Scope, checked: bool = False) -> dict[Any, np.ndarray]:
-        """Return a state's exits. The kernel checks them, so they are ``checked`` only on demand."""
+        """Return a state's exits. The kernel checks them, so here that is only done if asked."""
         if state in self.checks:
             scope(self.checks[state])
         values = {to: on_grid(scope(chance)) for to, chance in self.rows[state].items()}
@@ -81,33 +107,56 @@ class ChainTrace:
     """A `Trace` made by running the chain on from the start shares, or from the window before."""
 
     def __init__(
-        self, structure: Structure, block: Block, window: Window, start: "ChainTrace | list"
+        self,
+        structure: Structure,
+        block: Block,
+        window: Window,
+        demand: Demand,
+        start: "ChainTrace | list[np.ndarray]",
     ) -> None:
         self.structure, self.window = structure, window
-        reach = [min(depth, window.stop) for depth in structure.tunnels]
+        depths, count = structure.depths, window.count
         self.chances = [
             chance
-            for state, depth in enumerate(reach)
-            for chance in block.read(partial(structure.exits, state), window.starts, depth).values()
+            for k in range(len(depths))
+            for chance in block.read(
+                partial(structure.exits, k), *structure.grid(k, window)
+            ).values()
         ]
-        depths = np.maximum(structure.tunnels, 1)
         before = start.current if isinstance(start, ChainTrace) else _slots(start, depths)
         shapes = {before.shape[:3], *(chance.shape[-4:-1] for chance in self.chances)}
         cells = np.broadcast_shapes(*shapes)
         self.current: np.ndarray = np.empty((*cells, before.shape[-1]))
         self.current[:] = before
-        self.shares = np.empty((len(depths), *cells, window.count + 1))
-        self.moved = {k: np.empty((*cells, window.count)) for k in structure.counted}
+        self.shares = {state: np.empty((*cells, count + 1)) for state in demand.series}
+        self.moved = {k: np.empty((*cells, count)) for k in structure.counted}
         self.tunnels = {
-            state: np.zeros((min(depths[state], window.stop + 1), *cells, window.count + 1))
+            state: np.zeros((min(depths[state], window.stop + 1), *cells, count + 1))
             for state in structure.valued_by_tunnel
         }
-        outputs = self.shares, self.moved, self.tunnels
-        chain = Chain(structure.moves, depths)
-        bad = chain.advance(self.chances, self.current, window.start, *outputs, ROUNDING)
+        sums = np.empty((len(demand.sums), *cells))
+        self.sums = dict(zip(demand.sums, sums[..., None], strict=True))
+        bad = Chain(structure.moves, depths).advance(
+            self.chances,
+            self.current,
+            window.start,
+            np.array([state for state, _ in demand.sums], dtype=np.intp),
+            np.reshape(list(demand.sums.values()), (-1, count + 1)),
+            sums,
+            self.shares,
+            self.tunnels,
+            self.moved,
+            ROUNDING,
+        )
         if bad >= 0:
-            structure.exits(bad, block.at(window.starts, reach[bad], occupied=True), checked=True)
+            structure.exits(
+                bad, block.at(*structure.grid(bad, window), occupied=True), checked=True
+            )
             raise AssertionError("The kernel refused exits that are valid.")
+
+    def summed(self, state: int, kind: str | None) -> np.ndarray:
+        """Return one of the sums that were demanded."""
+        return self.sums[state, kind]
 
     def occupancy(self, state: int, by_tunnel: bool, times: np.ndarray | None) -> np.ndarray:
         """Return the share in a state, which between boundaries changes linearly."""
@@ -125,7 +174,8 @@ class ChainTrace:
             origin = self.structure.moves[k][0]
             if by_tunnel and origin in self.tunnels:
                 present = self.tunnels[origin][: self.window.stop, ..., :-1]
-                yield np.ascontiguousarray(present * self.chances[k])
+                # Exits need not be defined for stays that would have begun before time 0.
+                yield np.ascontiguousarray(present * np.nan_to_num(self.chances[k]))
             else:
                 yield self.moved[k]
 

@@ -4,11 +4,11 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from hesimstats.quantities.algebra import separate
-from hesimstats.simulation.cohort.block import Block
+from hesimstats.simulation.cohort.block import Block, Footprint
 from hesimstats.simulation.cohort.cycles import Cycles, Window
 from hesimstats.simulation.cohort.engine import CycleEngine
 from hesimstats.simulation.cohort.tunnels import HISTORY
-from hesimstats.simulation.cohort.valuation import Trace
+from hesimstats.simulation.cohort.valuation import Demand, Trace
 from hesimstats.simulation.engine import Job, Tallies, tally_in_blocks
 from hesimstats.simulation.state_model import StateModel
 
@@ -23,10 +23,12 @@ class CycleModel(StateModel):
         self._cycles = Cycles(*(self._arguments[key] for key in keys))
         self._define(names, moves, self._cycles.horizon)
         self._factors = [separate(term.amount, HISTORY | {"time"}) for term in self._terms]
-        # The number of tunnels of each state; 0 where the stay's length is unused, or is the time.
-        self._tunnels = [0] * len(self._states)
 
-    def _trace(self, block: Block, window: Window, before: Any) -> Trace:
+    def _footprint(self, series: bool) -> Footprint:
+        """Return what a cell takes; ``series`` says whether occupancy is wanted at every time."""
+        return Footprint(stored=1, fixed=1, arrays=3 * len(self._states), work=len(self._states))
+
+    def _trace(self, block: Block, window: Window, demand: Demand, before: Any) -> Trace:
         """Return a block's trace over a window, given that over the window before, if any."""
         raise NotImplementedError
 

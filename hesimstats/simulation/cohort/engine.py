@@ -7,20 +7,20 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hesimstats._kernels.cycles import pool
-from hesimstats.quantities.scope import Flags, merge_flags
-from hesimstats.simulation.cohort.block import Block, Clock
+from hesimstats.quantities.scope import Scope, merge_flags
+from hesimstats.simulation.cohort.block import Block, Clock, Footprint
 from hesimstats.simulation.cohort.cycles import Window
-from hesimstats.simulation.cohort.valuation import Valuation
+from hesimstats.simulation.cohort.valuation import Demand, Valuation, is_plain, plain_weights
 from hesimstats.simulation.engine import Tallies
+from hesimstats.simulation.terms import Flow, Moment, Overlay
 
 if TYPE_CHECKING:
     from hesimstats.simulation.cohort.cycle_model import CycleModel
 
-# Points (of time and tunnel) in a window, and in any one array of a block.
-_WINDOW_POINTS = 2**15
-_BLOCK_POINTS = 2**19
-# The same, over all of a block's states and moves.
-_BLOCK_TOTAL = 2**22
+# The most numbers in any one array of a block, and in all its arrays; and its most operations.
+_BLOCK_POINTS, _BLOCK_TOTAL, _BLOCK_WORK = 2**19, 2**23, 2**25
+# A window is kept short enough for a block to hold this many cells, which the kernels like.
+_FEWEST_CELLS = 32
 
 
 @dataclass
@@ -35,21 +35,33 @@ class _Patients:
         pool(values, self.weights, self.groups, out)
 
 
+def _sizes(footprint: Footprint, cycles: int, moments: int) -> tuple[int, int]:
+    """Return the cycles in a window and the cells in a block. Neither depends on the draws."""
+    stored, fixed, arrays, work = footprint
+    points = min(_BLOCK_POINTS, _BLOCK_TOTAL // arrays)
+    longest = min(points // max(stored, 1), 4 * _BLOCK_WORK // work) // _FEWEST_CELLS
+    span = min(max(longest, 8), cycles)
+    by_memory = points // (stored * (span + moments) + fixed)
+    return span, min(by_memory, max(_BLOCK_WORK // (work * cycles), _FEWEST_CELLS))
+
+
 class CycleEngine:
     """A `BlockEngine` whose parts are sets of distinct patients."""
 
     def __init__(self, model: "CycleModel", details: frozenset[str]) -> None:
         self.model, self.details = model, details
-        cycles, population, states = model._cycles, model._population, model._states
-        tunnels = max(*model._tunnels, 1)
-        span = min(max(_WINDOW_POINTS // tunnels, 8), cycles.count)
+        cycles, population = model._cycles, model._population
+        self.kinds = [self._kinds(measure.discounted_as) for measure in model._measures]
+        self.sums, self.series = self._wanted()
+        due = [term.times for term in model._terms if isinstance(term, Moment | Overlay)]
+        moments = np.unique(np.concatenate([[], *(times for times in due if times is not None)]))
+        self.between = moments[cycles.place(moments)[1] > 0]
+        span, cells = _sizes(model._footprint(bool(self.series)), cycles.count, len(moments))
         self.windows = [
             Window(cycles, start, min(start + span, cycles.count))
             for start in range(0, cycles.count, span)
         ]
-        series = len(states) + len(states.moves)
-        points = min(_BLOCK_POINTS, _BLOCK_TOTAL // series)
-        cells = max(points // ((span + 1) * tunnels * len(population.names)), 1)
+        cells = max(cells // len(population.names), 1)
         rows, profile = population.profiles(model._columns, by_group=True)
         columns = rows, population.group_of[rows], np.bincount(profile, population.weights)
         self.patients = [
@@ -58,21 +70,48 @@ class CycleEngine:
         ]
         self.parts = len(self.patients)
         self.rows_per_block = max(cells // len(rows), 1)
-        self._clock: Clock | None = None
-        self._known: dict[Any, Any] = {}
+        self._latest: tuple[int, Clock] | None = None
+        self._weights: dict[tuple[int, str | None], np.ndarray] = {}
+
+    def _kinds(self, kind: str | None) -> tuple[str | None, None]:
+        """Return the discounting of a measure's two tallies. Equal rates share their sums."""
+        discount = self.model._discount
+        return "costs" if kind and discount.effects is discount.rate else kind, None
+
+    def _wanted(self) -> tuple[list[tuple[int, str | None]], frozenset[int]]:
+        """Return the sums that the terms need, and the states whose whole series is needed."""
+        model = self.model
+        sums: dict[tuple[int, str | None], None] = {}
+        series = set(range(len(model._states)) if self.details else ())
+        for term, factors in zip(model._terms, model._factors, strict=True):
+            for _, varying in factors:
+                if isinstance(term, Overlay):
+                    series.update(term.states)
+                elif isinstance(term, Flow) and is_plain(term, varying, model._discount):
+                    sums |= {(term.state, kind): None for kind in self.kinds[term.measure]}
+                elif isinstance(term, Flow | Moment):
+                    series.add(term.state)
+        return list(sums), frozenset(series)
+
+    def _demand(self, window: Window, scope: Scope) -> Demand:
+        for _, kind in self.sums:
+            if (window.start, kind) not in self._weights:
+                weights = plain_weights(window, self.model._discount, scope, kind)
+                self._weights[window.start, kind] = weights
+        sums = {key: self._weights[window.start, key[1]] for key in self.sums}
+        inside = (self.between > window.times[0]) & (self.between < window.times[-1])
+        return Demand(sums, self.series, self.between[inside])
 
     def _blocks(self, part: int, leaves: dict[str, np.ndarray]) -> Iterator[tuple[Window, Block]]:
-        """Yield each window with its scopes, which are kept only if every block uses the same."""
-        length = self.model._cycles.length
-        if self._clock is not None:
-            yield self.windows[0], Block(self._clock, leaves)
-            return
-        root = self.model._root(self.patients[part].rows, cycle_length=np.array(length))
+        """Yield each window with its scopes. Blocks come part by part, and share the latest's."""
+        latest, length = self._latest, self.model._cycles.length
+        if latest is None or latest[0] != part:
+            root = self.model._root(self.patients[part].rows, cycle_length=np.array(length))
+            latest = self._latest = part, Clock(root, length)
+        clock = latest[1]
         for window in self.windows:
-            clock = Clock(root, length)
-            if self.parts == len(self.windows) == 1:
-                self._clock = clock
-            yield window, Block(clock, leaves)
+            # With several windows, keeping them all would take the memory that they save.
+            yield window, Block(Clock(clock.root, length) if self.windows[1:] else clock, leaves)
 
     def _empty(self, draws: int) -> Tallies:
         model, times = self.model, self.model._cycles.times
@@ -90,11 +129,10 @@ class CycleEngine:
         """Return one part's share of the tallies of some draws."""
         model, patients = self.model, self.patients[part]
         tallies = self._empty(len(draws))
-        flags: Flags = tallies.flags
         trace = None
         for window, block in self._blocks(part, model._catalogue.leaves(values, draws)):
-            trace = model._trace(block, window, trace)
-            valuation = Valuation(block, window, trace, model._discount, self._known)
+            trace = model._trace(block, window, self._demand(window, block.scope), trace)
+            valuation = Valuation(block, window, trace, model._discount)
             self._add_values(tallies, valuation, patients)
             if tallies.occupancy is not None:
                 skip = int(window.start > 0)  # The window before has that boundary.
@@ -103,21 +141,19 @@ class CycleEngine:
                     patients.add(
                         trace.occupancy(state, False, None)[..., skip:], out[..., state, :]
                     )
-            merge_flags(flags, block.findings())
+            merge_flags(tallies.flags, block.findings())
         return tallies
 
     def _add_values(self, tallies: Tallies, valuation: Valuation, patients: _Patients) -> None:
         model, window = self.model, valuation.window
         for term, factors in zip(model._terms, model._factors, strict=True):
-            kind = model._measures[term.measure].discounted_as
-            if kind == "effects" and model._discount.effects is model._discount.rate:
-                kind = "costs"  # So that both share their sums.
-            for state, column, total in valuation.totals(term, factors, (kind, None)):
-                patients.add(total, tallies.amounts[..., state, term.measure, column, None])
-            if tallies.timed is not None:
-                out = tallies.timed[..., window.start : window.stop, term.measure, :]
-                for column, amounts in valuation.by_cycle(term, factors, (kind, None)):
-                    patients.add(amounts, out[..., column])
+            for column, kind in enumerate(self.kinds[term.measure]):
+                for state, total in valuation.totals(term, factors, kind):
+                    patients.add(total, tallies.amounts[..., state, term.measure, column, None])
+                if tallies.timed is not None:
+                    out = tallies.timed[..., window.start : window.stop, term.measure, column]
+                    for amounts in valuation.by_cycle(term, factors, kind):
+                        patients.add(amounts, out)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_clock": None, "_known": {}}
+        return vars(self) | {"_latest": None, "_weights": {}}

@@ -9,11 +9,12 @@ import pandas as pd
 from hesimstats.errors import InputError, check_choice
 from hesimstats.quantities.quantity import STEP_TOLERANCE, as_number
 from hesimstats.quantities.scope import warn_of
-from hesimstats.simulation.cohort.block import Block
+from hesimstats.simulation.cohort.block import Block, Footprint
 from hesimstats.simulation.cohort.chain import ChainTrace, Structure
 from hesimstats.simulation.cohort.cycle_model import CycleModel
 from hesimstats.simulation.cohort.cycles import Window
 from hesimstats.simulation.cohort.transitions import Transitions, without_frames
+from hesimstats.simulation.cohort.valuation import Demand
 from hesimstats.simulation.states import require_clock
 
 
@@ -116,10 +117,13 @@ class CohortModel(CycleModel):
         for origin, destination, curve in read.curves:
             require_clock(curve, self._states, *map(read.names.index, (origin, destination)))
         self._structure = Structure(read, self._states, self._terms, self._cycles)
-        self._tunnels = self._structure.tunnels
 
-    def _trace(self, block: Block, window: Window, before: ChainTrace | None) -> ChainTrace:
-        return ChainTrace(self._structure, block, window, before or self._start_shares(block.scope))
+    def _footprint(self, series: bool) -> Footprint:
+        return self._structure.footprint(series)
+
+    def _trace(self, block: Block, window: Window, demand: Demand, before: Any) -> ChainTrace:
+        start = before or self._start_shares(block.scope)
+        return ChainTrace(self._structure, block, window, demand, start)
 
     def transition_matrix(
         self,
@@ -161,7 +165,7 @@ class CohortModel(CycleModel):
         now = self._cycle_start(time, "time")
         base = self._catalogue.leaves(self._catalogue.base().to_numpy(float), np.zeros(1, int))
         root = self._root([patient], cycle_length=np.array(self._cycles.length))
-        scope = root.under(strategy).for_draws(base)
+        scope = root.for_draws(base)
         names = self.states
         matrix = pd.DataFrame(0.0, pd.Index(names, name="from"), pd.Index(names, name="to"))
         for k in range(len(names)):
@@ -170,7 +174,8 @@ class CohortModel(CycleModel):
                 stay = self._cycle_start(time_in_state, "time_in_state")
             at = scope.at(time=now, time_in_state=stay, entry_time=np.maximum(now - stay, 0.0))
             for name, chance in self._structure.exits(k, at, checked=True).items():
-                matrix.iloc[k, names.index(name)] = max(chance.item(), 0.0)
+                each = np.broadcast_to(chance.ravel(), len(self.strategies))
+                matrix.iloc[k, names.index(name)] = max(each[self.strategies.index(strategy)], 0.0)
             staying = 1 - matrix.iloc[k].sum()
             matrix.iloc[k, k] = staying if staying > 1e-14 else 0.0
         warn_of([scope.findings()], 1)

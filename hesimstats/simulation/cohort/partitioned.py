@@ -7,17 +7,23 @@ from typing import Any
 
 import numpy as np
 
-from hesimstats._kernels.cycles import partition
+from hesimstats._kernels.cycles import partition, weighted_sum
 from hesimstats.curves.base import Curve, as_curve
 from hesimstats.errors import InputError, check_choice, listing, quoted
 from hesimstats.quantities.lookups import Choice, choose
-from hesimstats.quantities.scope import TIME, along, first
+from hesimstats.quantities.node import altered
+from hesimstats.quantities.scope import TIME, along, first, merge_flags
 from hesimstats.simulation.cohort.block import Block, on_grid
 from hesimstats.simulation.cohort.cycle_model import CycleModel
 from hesimstats.simulation.cohort.cycles import Window
 from hesimstats.simulation.cohort.tunnels import uses_history
+from hesimstats.simulation.cohort.valuation import Demand
+from hesimstats.simulation.engine import Job, Tallies
 from hesimstats.simulation.states import ROUNDING
 from hesimstats.simulation.terms import Move, Overlay, Term
+
+# Blocks flag a crossing with this and its size, and the run joins them into one warning.
+_CROSSING = "crossing:"
 
 
 class PartitionedSurvivalModel(CycleModel):
@@ -87,9 +93,8 @@ class PartitionedSurvivalModel(CycleModel):
         check_choice("crossing", crossing, ["warn", "error"])
         if strategies is None:
             raise InputError("strategies is required: give a list of names, even if only one.")
-        several = hasattr(curves, "curves") and not isinstance(curves, Curve)
         super().__init__(
-            curves=curves.curves() if several else curves,
+            curves=_without_fits(curves),
             states=states,
             strategies=strategies,
             discount=discount,
@@ -138,8 +143,22 @@ class PartitionedSurvivalModel(CycleModel):
     def _survival_curves(self) -> dict[Any, tuple[int, ...]]:
         return {name: tuple(range(k + 1)) for k, name in enumerate(self._curves)}
 
-    def _trace(self, block: Block, window: Window, before: Any) -> "_CurveTrace":
-        return _CurveTrace(self, block, window)
+    def _trace(self, block: Block, window: Window, demand: Demand, before: Any) -> "_CurveTrace":
+        return _CurveTrace(self, block, window, demand)
+
+    def _tally(self, job: Job) -> Tallies:
+        tallies = super()._tally(job)
+        keys = [key for key in tallies.flags if key.startswith(_CROSSING)]
+        gap = max((float(key.removeprefix(_CROSSING)) for key in keys), default=0.0)
+        message = (
+            f"The curves {listing(self._curves)} cross in {{share}}, by up to {gap:.2g} in "
+            "survival. Where one lies above the next it is lowered to it, so deaths follow the "
+            "last. Check that they are listed from the lowest to the highest, and look at their "
+            "tails."
+        )
+        for key in keys:
+            merge_flags(tallies.flags, {message: tallies.flags.pop(key)})
+        return tallies
 
     def _shares(self, block: Block, times: np.ndarray) -> np.ndarray:
         """Return the share in each state, as (state, draw, strategy, patient, time)."""
@@ -155,12 +174,7 @@ class PartitionedSurvivalModel(CycleModel):
                 survival = [x * np.exp(-h) for x, h in zip(reached, cumhazes, strict=True)]
                 self._refuse_crossing(survival, scope.at(time=at))
             else:
-                scope.flag(
-                    f"The curves {listing(self._curves)} cross in {{share}}. Where one lies above "
-                    "the next it is lowered to it, so deaths follow the last. Check that they are "
-                    "listed from the lowest to the highest, and look at their tails.",
-                    crossed,
-                )
+                scope.flag(f"{_CROSSING}{excess.max()}", crossed)
         return shares
 
     def _refuse_crossing(self, survival: list[np.ndarray], scope: Any) -> None:
@@ -179,26 +193,45 @@ class PartitionedSurvivalModel(CycleModel):
 class _CurveTrace:
     """A `Trace` read off the curves, which are exact between boundaries too."""
 
-    def __init__(self, model: PartitionedSurvivalModel, block: Block, window: Window) -> None:
-        self.model, self.block, self.window = model, block, window
-        self._shares = {b"": model._shares(block, window.times)}
+    def __init__(
+        self, model: PartitionedSurvivalModel, block: Block, window: Window, demand: Demand
+    ) -> None:
+        self.window, self._between = window, demand.between
+        self._every = model._shares(block, np.concatenate([window.times, demand.between]))
+        self._shares = shares = self._every[..., : window.count + 1]
+        self._sums = {key: weighted_sum(shares[key[0]], w) for key, w in demand.sums.items()}
+
+    def summed(self, state: int, kind: str | None) -> np.ndarray:
+        return self._sums[state, kind]
 
     def occupancy(self, state: int, by_tunnel: bool, times: np.ndarray | None) -> np.ndarray:
-        key = b"" if times is None else times.tobytes()
-        if times is not None and key not in self._shares:
-            self._shares[key] = self.model._shares(self.block, times)
-        return self._shares[key][state]
+        if times is None:
+            return self._shares[state]
+        boundary, part = self.window.cycles.place(times)
+        between = self.window.count + 1 + np.searchsorted(self._between, times)
+        return self._every[state].take(
+            np.where(part > 0, between, boundary - self.window.start), -1
+        )
 
     @cached_property
     def _left_first(self) -> np.ndarray:
-        return -np.diff(self._shares[b""][0])
+        return -np.diff(self._shares[0])
 
     @cached_property
     def _entered_last(self) -> np.ndarray:
-        return np.diff(self._shares[b""][-1])
+        return np.diff(self._shares[-1])
 
     def flows(self, move: Move, by_tunnel: bool) -> Iterator[np.ndarray]:
         yield self._entered_last if move.leaving is None else self._left_first
+
+
+def _without_fits(given: Any) -> Any:
+    """Return the curves with any fit of several endpoints as a dict of them."""
+    if isinstance(given, Curve):
+        return given
+    if isinstance(given, Choice):
+        return altered(given, options=tuple(map(_without_fits, given.options)))
+    return given.curves() if hasattr(given, "curves") else given
 
 
 def _read_states(states: Any) -> list[Any]:

@@ -110,7 +110,7 @@ def _with_certain_events(
     """Let the others compete until the first certain event, which takes everyone left."""
     waits = []
     for (hazard, start), each in zip(stays, added, strict=True):
-        wait = np.inf
+        wait: Any = np.inf
         if np.isinf(each).any():
             before = hazard.cumhaz(start)
             # By then no survivor is left, to rounding.
