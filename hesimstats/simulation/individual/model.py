@@ -72,8 +72,8 @@ class IndividualModel(StateModel):
     def __init__(
         self,
         transitions: Any,
-        *,
         strategies: Any,
+        *,
         patients: Any = None,
         weights: str | None = None,
         groups: str | None = None,
