@@ -102,7 +102,7 @@ def _screened_terms(x: np.ndarray, residuals: np.ndarray) -> list[np.ndarray]:
         axis=0,
     )
     strength |= {pair: products[pair] for pair in itertools.combinations(range(x.shape[1]), 2)}
-    by_chance = np.sqrt(2 * np.log(len(strength)))
+    by_chance = np.sqrt(2 * np.log(len(strength) * residuals.shape[1]))
     strongest = sorted(strength, key=lambda pair: -strength[pair])[:_MOST_SCREENED]
     return [
         _curves(x[:, i])[:, :6] if i == j else x[:, [i]] * x[:, [j]]
