@@ -13,6 +13,7 @@ import pandas as pd
 Format = str | Callable[[Any], str]
 
 _PAGE_WIDTH = 100
+_WIDEST_TABLE = 160
 
 
 def format_number(value: float, spec: Format | None = None) -> str:
@@ -99,12 +100,14 @@ class Summary:
         self._columns = _text_columns(frame if shown is None else shown, formats or {})
 
     def __repr__(self) -> str:
-        padded = [_pad(cells, right) for cells, right in self._columns]
-        header, *rows = ["  ".join(row).rstrip() for row in zip(*padded, strict=True)] or [""]
-        width = max(len(line) for line in (header, *rows))
+        lines: list[str] = []
+        for padded in _in_parts(self._columns):
+            header, *rows = ["  ".join(row).rstrip() for row in zip(*padded, strict=True)] or [""]
+            width = max(len(line) for line in (header, *rows))
+            lines += ["=" * width, header, "-" * width, *rows]
         notes = [textwrap.fill(note, _PAGE_WIDTH, break_on_hyphens=False) for note in self._notes]
         title = [self._title] if self._title else []
-        return "\n".join([*title, "=" * width, header, "-" * width, *rows, "=" * width, *notes])
+        return "\n".join([*title, *lines, "=" * width, *notes])
 
     def _repr_html_(self) -> str:
         columns = [
@@ -138,6 +141,19 @@ def _text_columns(
         holds_figures = any(cells) and all(_is_figure(cell) for cell in cells if cell)
         columns.append(([str(name), *cells], holds_figures and not is_label))
     return columns
+
+
+def _in_parts(columns: list[tuple[list[str], bool]]) -> list[list[list[str]]]:
+    """Return the padded columns in parts that fit a terminal, each led by the rows' labels."""
+    padded = [_pad(cells, right) for cells, right in columns]
+    labels = 2 if len(columns) > 1 and not columns[1][1] else 1
+    parts = [padded[:labels]]
+    for column in padded[labels:]:
+        width = sum(len(cells[0]) + 2 for cells in parts[-1]) + len(column[0])
+        if width > _WIDEST_TABLE and len(parts[-1]) > labels:
+            parts.append(padded[:labels])
+        parts[-1].append(column)
+    return parts
 
 
 def _is_figure(cell: str) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 from ..quantities.catalogue import Catalogue
 from ..quantities.scope import Scope
 from ..simulation.discount import as_discount
-from .checks import count, yearly
+from .checks import amounts, count, yearly
 
 
 def beneficiaries(
@@ -31,8 +31,9 @@ def beneficiaries(
     >>> round(hs.beneficiaries(1000, years=10, discount=0.035))
     8608
     """
-    span = np.size(incidence) if years is None and np.ndim(incidence) else count(years, "years")
-    people = yearly(incidence, span, "incidence") * effect_discount(discount, np.arange(span))
+    given = amounts(incidence, "incidence")
+    span = len(given) if years is None and np.ndim(incidence) else count(years, "years")
+    people = yearly(given, span, "incidence") * effect_discount(discount, np.arange(span))
     return float(people[count(delay, "delay", least=0) :].sum())
 
 

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, ModelWarning, listing, quoted, warn
+from ..errors import InputError, check_choice, listing, quoted
 from ..simulation.outcomes import Outcomes
 from .checks import amounts, count, position_of, yearly
-from .draws import model_of, pivot
 from .ratios import with_limits
 from .result import Result
+from .yearly_costs import yearly_costs
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -93,17 +93,16 @@ def budget_impact(
             f"A budget impact needs costs over time, so it takes model.simulate(...), not a "
             f"{type(outcomes).__name__}."
         )
-    lists = [incidence, *(uptake.values() if isinstance(uptake, Mapping) else [uptake])]
-    longest = max(np.size(values) for values in lists)
-    span = count(years, "years") if years is not None else longest if longest > 1 else 5
-    patients = yearly(incidence, span, "incidence")
     names = outcomes._layout.strategies
     reference = position_of(comparator, names)
-    mixes = [
-        _mix({} if current is None else current, names, reference, span, "current"),
-        _mix(uptake, names, reference, span, "uptake"),
-    ]
-    each, notes = _yearly_costs(outcomes, cost, span)
+    given = {"current": {} if current is None else current, "uptake": uptake}
+    shares = {what: _shares(mix, names, reference, what) for what, mix in given.items()}
+    lists = [amounts(incidence, "incidence"), *(s for mix in shares.values() for s in mix.values())]
+    longest = max(map(len, lists))
+    span = count(years, "years") if years is not None else longest if longest > 1 else 5
+    patients = yearly(lists[0], span, "incidence")
+    mixes = [_mix(mix, names, reference, span, what) for what, mix in shares.items()]
+    each, notes = yearly_costs(outcomes, cost, span)
     without, with_it = (_spending(mix * patients, each) for mix in mixes)
     impact = with_it - without
     frame = pd.DataFrame(
@@ -124,21 +123,26 @@ def budget_impact(
     return BudgetImpact(frame, "Budget impact", notes)
 
 
-def _mix(given: Any, names: list[Any], reference: int, span: int, what: str) -> np.ndarray:
-    """Return the share of each year's new patients (columns) on each strategy (rows)."""
+def _shares(given: Any, names: list[Any], reference: int, what: str) -> dict[Any, np.ndarray]:
+    """Return the share, or the shares by year, of each strategy that is named."""
     if isinstance(given, pd.DataFrame) or (
-        isinstance(given, pd.Series) and given.index[0] in names
+        isinstance(given, pd.Series) and given.index.isin(names).any()
     ):
         given = dict(given.items())
     if not isinstance(given, Mapping):
         if len(names) != 2:
             raise InputError(f"Give {what} as {{strategy: share}}, from among {listing(names)}.")
         given = {names[1 - reference]: given}
+    for name in given:
+        check_choice(f"strategy in {what},", name, names)
+    return {name: amounts(s, f"{what}[{quoted(name)}]", most=1) for name, s in given.items()}
+
+
+def _mix(given: dict, names: list[Any], reference: int, span: int, what: str) -> np.ndarray:
+    """Return the share of each year's new patients (columns) on each strategy (rows)."""
     shares = np.zeros((len(names), span))
     for name, share in given.items():
-        label = f"{what}[{quoted(name)}]"
-        row = position_of(name, names, f"strategy in {what},")
-        shares[row] = yearly(amounts(share, label, most=1), span, label)
+        shares[names.index(name)] = yearly(share, span, f"{what}[{quoted(name)}]")
     rest = 1 - shares.sum(axis=0)
     complete = names[reference] in given
     bad = np.abs(rest) > _SLACK if complete else rest < -_SLACK
@@ -157,41 +161,3 @@ def _spending(starters: np.ndarray, each: np.ndarray) -> np.ndarray:
     return np.array(
         [(each[:, :, year::-1] * starters[:, : year + 1]).sum(axis=(1, 2)) for year in range(span)]
     )
-
-
-def _yearly_costs(outcomes: Outcomes, cost: str, span: int) -> tuple[np.ndarray, list[str]]:
-    """Return one patient's cost by draw, strategy and year since starting, with any notes."""
-    totals = outcomes.totals(discounted=False)
-    strategies, labels, (whole,) = pivot(totals, [cost])
-    if outcomes._layout.states is None:
-        first_year = whole.T[:, :, None] * (np.arange(span) == 0)
-        return first_year, ["A decision model has no time, so each patient's costs fall at once."]
-    model = model_of(outcomes)
-    horizon = getattr(model or outcomes, "_horizon", None) or np.inf
-    wanted = np.arange(span + 1.0)
-    if hasattr(model, "solve"):
-        outcomes = outcomes._rerun(times=np.unique(wanted.clip(max=horizon)), keep_paths=False)
-    elif saved_by_year := getattr(outcomes, "_yearly", None):
-        outcomes, last = saved_by_year, saved_by_year._tallies.starts[-1]
-        if span > last and horizon > last + 1:  # The last interval runs to the model's end.
-            raise InputError(
-                f"These saved outcomes have costs by year for {last:g} years, not {span}. "
-                "Shorten the budget, or run the model again."
-            )
-    timed = outcomes.by_time(discounted=False)
-    spent = timed[cost].to_numpy().reshape(len(labels), len(strategies), -1)
-    starts = timed["time"].to_numpy()[: spent.shape[2]]
-    if horizon < span - _SLACK:
-        warn(
-            f"The model ends after {horizon:.6g} years, so it has no costs for the rest of a "
-            f"{span}-year budget. Lengthen the horizon if patients go on costing.",
-            ModelWarning,
-        )
-    lengths = np.diff(starts, append=horizon).clip(min=_SLACK)
-    elapsed = wanted[:, None] - starts
-    passed = np.where(
-        elapsed > _SLACK, np.where(elapsed > lengths - _SLACK, 1, elapsed / lengths), 0
-    )
-    split = ((passed > 0) & (passed < 1)).any()
-    notes = ["A cycle that spans two years is shared between them by time."] if split else []
-    return spent @ np.diff(passed, axis=0).T, notes

@@ -70,7 +70,9 @@ class CEAPlots(CEATables):
 
     def plot_expected_loss(self, *, ax: "Axes | None" = None) -> Any:
         """Plot each strategy's expected loss. The lowest line is the value of information."""
-        return self._lines(self.expected_loss(), "loss", self._money("Expected loss a person"), ax)
+        return self._lines(
+            self.expected_loss(), "loss", self._money("Expected loss per person"), ax
+        )
 
     def plot_evpi(self, population: float | None = None, *, ax: "Axes | None" = None) -> Any:
         """Plot the expected value of perfect information, for one person or a `population`."""

@@ -60,6 +60,7 @@ class CEATables:
 
         Read `conclusion` before `icer`: a dominant and a dominated strategy both have a negative
         ratio, and equal effects have none. In the south-west, a ratio above `wtp` is the good one.
+        A limit of the ratio is infinite if too many draws have an effect of the other sign.
 
         Parameters
         ----------
@@ -229,7 +230,8 @@ class CEATables:
                     for mean, low, high in rows
                 ]
         has_ratio = ~frame["conclusion"].isin(["dominant", "dominated"])
-        shown["ICER"] = frame["icer"].where(has_ratio).map(format_number)
+        ratios = frame.filter(["icer", "icer_lower", "icer_upper"]).where(has_ratio, axis=0)
+        shown["ICER"] = [_ratio_text(row, uncertain) for row in ratios.to_numpy()]
         shown["Conclusion"] = frame["conclusion"]
         shown["Among all strategies"] = frame["status"]
         if uncertain and "prob" in frame:
@@ -275,6 +277,12 @@ def _tidy(key: str, at: Any, strategies: pd.Index, columns: dict[str, np.ndarray
     names = strategies[np.tile(np.arange(len(strategies)), len(at))]
     flat = {name: values.T.ravel() for name, values in columns.items()}
     return pd.DataFrame({key: at.repeat(len(strategies)), "strategy": names, **flat})
+
+
+def _ratio_text(row: np.ndarray, uncertain: bool) -> str:
+    """Return a ratio with its limits if there are several draws."""
+    icer, low, high = ("no limit" if np.isinf(value) else format_number(value) for value in row)
+    return f"{icer} ({low} to {high})" if icer and uncertain else icer
 
 
 def _decimals(values: pd.Series) -> str:

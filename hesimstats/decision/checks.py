@@ -11,7 +11,12 @@ from ..errors import InputError, check_choice, listing, quoted
 
 def amounts(values: Any, what: str, *, least: float = 0, most: float = np.inf) -> np.ndarray:
     """Return a number or a list of numbers as a new flat array, each finite and within limits."""
-    given = np.array(list(values) if pd.api.types.is_list_like(values) else [values])
+    # Listing a dict or a table would give its keys, which may well be numbers too.
+    is_list = pd.api.types.is_list_like(values) and not isinstance(values, Mapping | pd.DataFrame)
+    try:
+        given = np.array(list(values) if is_list else [values])
+    except ValueError:  # Ragged.
+        given = np.array([])
     if given.dtype.kind not in "iuf" or given.ndim != 1 or not given.size:
         raise InputError(f"{what} must be a number or a list of numbers, not {values!r:.80}.")
     bad = ~(np.isfinite(given) & (given >= least) & (given <= most))
@@ -24,6 +29,8 @@ def amounts(values: Any, what: str, *, least: float = 0, most: float = np.inf) -
 
 def amount(value: Any, what: str, *, least: float = 0, most: float = np.inf) -> float:
     """Return one finite number within limits."""
+    if not pd.api.types.is_list_like(value) and np.asarray(value).dtype.kind not in "iuf":
+        raise InputError(f"{what} must be a number, not {value!r:.80}.")
     values = amounts(value, what, least=least, most=most)
     if len(values) != 1:
         raise InputError(f"{what} must be one number here, not {listing(values)}.")

@@ -9,6 +9,7 @@ from ..errors import InputError, ModelWarning, check_choice, warn
 from .checks import amount, position_of
 from .draws import Draws, conventions_of, effect_name, model_of, read_draws
 from .envelope import envelope
+from .noise import gain_from_choosing, without_noise
 from .result import Result
 
 if TYPE_CHECKING:
@@ -41,9 +42,10 @@ class Convergence(Result):
         evpi: pd.Series,
         title: str,
         notes: list[str],
+        strategies: pd.Index,
     ) -> None:
         super().__init__(frame, title, notes)
-        self.final, self.evpi = final, evpi
+        self.final, self.evpi, self._strategies = final, evpi, strategies
 
     def _shown(self) -> pd.DataFrame:
         return self.final
@@ -63,6 +65,7 @@ class Convergence(Result):
             "draws",
             "mean",
             hue="strategy",
+            styled_as=self._strategies,
             band=("lower", "upper"),
             xlabel="Draws",
             ylabel=f"Mean {label}",
@@ -126,7 +129,8 @@ def convergence(
     title = f"Monte Carlo error at {wtp:,.10g} per {effect_name(effect, plural=False)}"
     if len(draws.strategies) > 1:
         title += f", against {draws.strategies[reference]}"
-    return Convergence(frame, final, evpi, title, notes + conventions_of(outcomes, effect, weight))
+    notes += conventions_of(outcomes, effect, weight)
+    return Convergence(frame, final, evpi, title, notes, draws.strategies)
 
 
 def _series(draws: Draws, reference: int, wtp: float, effect: str) -> pd.DataFrame:
@@ -174,7 +178,7 @@ def _patient_noise(
     if not hasattr(model, "solve") or outcomes.error is not None:
         return first * 0.0
     rows = np.argsort(outcomes.parameters.index)[:_REPEATED_DRAWS]
-    again = series(outcomes._rerun(rows, seed=outcomes.seed ^ 1))
+    again = series(outcomes._rerun(rows, seed=outcomes.seed ^ 1, times=None, keep_paths=False))
     return (first[: len(rows)] - again) / np.sqrt(2)
 
 
@@ -184,20 +188,7 @@ def _evpi(draws: Draws, wtp: float, benefit: pd.DataFrame, noise: pd.DataFrame) 
     value = envelope(draws, np.array([wtp])).loss.min()
     clean = value if noise.notna().all(axis=None) else np.nan
     if value > 0 and noise.any(axis=None):
-        clean = min(value, _evpi_without(benefit.to_numpy(), noise.to_numpy()))
+        shrunk = without_noise(benefit.to_numpy().T, noise.to_numpy().T)
+        clean = min(value, gain_from_choosing(shrunk))
     error = regret.std(ddof=1) / np.sqrt(len(draws))
     return pd.Series({"evpi": value, "se": error, "without_noise": clean})
-
-
-def _evpi_without(benefit: np.ndarray, noise: np.ndarray) -> float:
-    """Return the EVPI once the increments have been shrunk to the covariance they would have."""
-    mean = benefit.mean(axis=0)
-    left, size, axes = np.linalg.svd((benefit - mean) / np.sqrt(len(benefit)), full_matrices=False)
-    kept = size > 1e-9 * size[0]
-    left, size, axes = left[:, kept], size[kept], axes[kept]
-    # In these coordinates the draws have unit variance, and the noise its shares of it.
-    whitened = noise @ axes.T / size
-    shares, turn = np.linalg.eigh(whitened.T @ whitened / len(noise))
-    shrink = (turn * np.sqrt(1 - shares.clip(0, 1))) @ turn.T
-    shrunk = mean + np.sqrt(len(benefit)) * (left @ shrink * size) @ axes
-    return float(shrunk.max(axis=1).clip(min=0).mean() - max(mean.max(), 0))

@@ -1,6 +1,6 @@
 """Costs and effects by draw and strategy: the checked form that every analysis starts from."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from ..data.frames import as_frame, check_labels, require_columns
-from ..errors import InputError, listing, quoted
+from ..errors import DataWarning, InputError, listing, quoted, warn
 from .checks import by_name, positive
 
 # Means this close, relative to their size, differ only by rounding.
 ROUNDING = 1e-13
+_KEYS = ("draw", "strategy", "group")
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,16 +80,21 @@ def totals_of(source: Any, by_group: bool = False) -> pd.DataFrame:
         return source.totals(by_group=by_group)
     if not isinstance(source, pd.DataFrame) and hasattr(source, "simulate"):
         raise InputError("This takes a model's outcomes, not the model: pass model.simulate(...).")
+    if isinstance(source, pd.DataFrame):
+        keys = [name for name in _KEYS if name in source.index.names and name not in source]
+        source = source.reset_index(keys) if keys else source
     return as_frame(source, "outcomes")
 
 
 def read_draws(source: Any, effect: str = "qalys", weight: Any = 1) -> Draws:
     """Return the draws of the whole population, with effects multiplied by `weight`."""
+    _check_effect(effect)
     return _from_totals(totals_of(source), effect, weight)
 
 
 def read_groups(source: Any, effect: str = "qalys", weight: Any = 1) -> dict[Any, Draws]:
     """Return the draws of each group, which all have the same strategies in the same order."""
+    _check_effect(effect)
     totals = totals_of(source, by_group=True)
     require_columns(totals, ["group", "strategy"], "outcomes")
     codes, groups = _code(totals, "group")
@@ -106,6 +112,17 @@ def read_groups(source: Any, effect: str = "qalys", weight: Any = 1) -> dict[Any
             )
         result[group] = _from_totals(rows, effect, weights[code], f" in group {quoted(group)}")
     return result
+
+
+def _check_effect(effect: Any) -> None:
+    if not isinstance(effect, Hashable) or effect in (*_KEYS, "cost"):
+        raise InputError(f"effect is {effect!r}; name one column of effects, such as 'qalys'.")
+    if str(effect).casefold() in ("daly", "dalys", "deaths"):
+        warn(
+            f"More {quoted(effect)} count as better here. If they are a loss, give their negative "
+            f"in a column such as '{effect}_averted'.",
+            DataWarning,
+        )
 
 
 def _from_totals(totals: pd.DataFrame, effect: str, weight: Any, where: str = "") -> Draws:
@@ -176,7 +193,7 @@ def _code(totals: pd.DataFrame, column: str, sort: bool = False) -> tuple[np.nda
 
 def effect_name(effect: Any, plural: bool = True) -> str:
     """Return the name of a measure of effect, for a label."""
-    known = {"qalys": "QALY", "life_years": "life-year", "dalys": "DALY"}
+    known = {"qalys": "QALY", "life_years": "life-year"}
     if effect in known:
         return known[effect] + "s" * plural
     return str(effect) if plural else f"unit of {effect}"

@@ -8,7 +8,8 @@ import pandas as pd
 
 from ..data.frames import require_columns
 from ..errors import InputError
-from .checks import amount, amounts, count, counts, thresholds
+from ..quantities.streams import resolve_seed
+from .checks import amount, amounts, counts, thresholds
 from .draws import Draws, conventions_of, effect_name, read_draws
 from .parameter_sets import as_matrix, parameters_for
 from .ratios import default_thresholds
@@ -163,8 +164,8 @@ def evsi(
     sizes = pd.unique(counts(n, "n", least=0)).tolist()
     people = None if population is None else amount(population, "population")
     costs = _study_costs(cost, sizes, people)
-    entropy = None if seed is None else _seed(seed)
-    stream = np.random.SeedSequence(entropy, spawn_key=(_STUDY_STREAM,))
+    seed = resolve_seed(seed)
+    stream = np.random.SeedSequence(seed, spawn_key=(_STUDY_STREAM,))
     parts = []
     for size in sizes:
         value, error = np.zeros((2, len(grid)))
@@ -182,11 +183,7 @@ def evsi(
         frame["cost"] = frame["n"].map(costs)
         frame["enbs"] = frame["population_evsi"] - frame["cost"]
     notes += conventions_of(outcomes, effect, weight)
-    return EVSI(frame, notes, effect, stream.entropy)  # type: ignore[arg-type]
-
-
-def _seed(seed: Any) -> int:
-    return seed if isinstance(seed, int) and seed >= 0 else count(seed, "seed", least=0)
+    return EVSI(frame, notes, effect, seed)
 
 
 def _study_costs(cost: Any, sizes: list[int], people: float | None) -> dict[int, float]:
@@ -216,4 +213,7 @@ def _summaries(result: Any, draws: Draws, size: int) -> np.ndarray:
             f"{what} has {len(frame):,} rows and {frame.shape[1]:,} columns; it needs a row for "
             f"each of the {len(draws):,} draws and a column for each summary."
         )
+    is_labelled = frame.index.isin(draws.labels).all() and frame.index.is_unique
+    if is_labelled and not frame.index.equals(draws.labels):
+        raise InputError(f"{what} has its rows in another order than the draws; keep their order.")
     return as_matrix(frame, draws, what)

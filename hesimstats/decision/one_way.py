@@ -10,6 +10,7 @@ from ..errors import InputError, check_choice
 from .batches import Batches, Setting
 from .checks import amount
 from .parameter_sets import columns_of, with_names
+from .ratios import ratio
 from .result import Result
 
 if TYPE_CHECKING:
@@ -122,7 +123,7 @@ def one_way(
     tables = []
     for row in rivals:
         cost, gain, inmb = change.cost[row], change.effect[row], change.nmb(wtp)[row]
-        icer = np.divide(cost, gain, out=np.full(len(cost), np.nan), where=gain != 0)
+        icer = ratio(cost, gain)
         table = {
             "strategy": batches.strategies[row],
             "parameter": list(ranges),

@@ -38,7 +38,8 @@ def parameters_for(source: Any, parameters: Any, draws: Draws) -> pd.DataFrame:
     frame = with_names(frame, model_of(source))
     if "draw" in frame:
         frame = frame.set_index("draw")
-    if len(frame) == len(draws) and frame.index.is_unique:
+    # Only rows known to be labelled by draw can serve for some of the draws.
+    if frame.index.is_unique and (len(frame) == len(draws) or frame.index.name == "draw"):
         if draws.labels.isin(frame.index).all():
             return frame.loc[draws.labels]
         only_counts = frame.index.name is None and frame.index.equals(pd.RangeIndex(len(frame)))

@@ -6,6 +6,8 @@ import pandas as pd
 from ..data.levels import tails
 from .draws import ROUNDING, Draws
 
+_UNBOUNDED = 1e300  # For infinity, which quantiles cannot interpolate.
+
 
 def frontier_table(draws: Draws, effect: str) -> pd.DataFrame:
     """Return the strategies by rising cost, with their status and the ratios along the frontier."""
@@ -49,9 +51,35 @@ def icer_table(
     }
     if wtp is not None:
         table |= with_limits("incremental_nmb", wtp * gain - cost, change.nmb(wtp), level)
-    table["icer"] = np.divide(cost, gain, out=np.full(len(cost), np.nan), where=gain != 0) + 0.0
+    table["icer"] = icer = ratio(cost, gain)
+    if level is not None:
+        each = zip(change.cost, change.effect, icer, np.sign(gain), strict=True)
+        limits = np.reshape([_ratio_limits(*strategy, level) for strategy in each], (-1, 2))
+        table |= {"icer_lower": limits[:, 0], "icer_upper": limits[:, 1]}
     table["conclusion"] = [_conclusion(*pair, wtp) for pair in zip(cost, gain, strict=True)]
     return pd.DataFrame(table)
+
+
+def ratio(cost: np.ndarray, gain: np.ndarray) -> np.ndarray:
+    """Return cost over effect, or NaN where there is no effect."""
+    return np.divide(cost, gain, out=np.full(len(cost), np.nan), where=gain != 0) + 0.0
+
+
+def _ratio_limits(
+    cost: np.ndarray, gain: np.ndarray, icer: float, side: float, level: float
+) -> np.ndarray:
+    """Return quantiles of the draws' ratios, taken in order round the cost-effectiveness plane.
+
+    A draw whose effect is not on the `side` of the mean's has passed the vertical axis. Its ratio
+    would put it at the wrong end, so it counts as infinite.
+    """
+    if np.isnan(icer):
+        return np.full(2, np.nan)
+    differs = (cost != 0) | (gain != 0)
+    cost, gain = side * cost[differs], side * gain[differs]
+    ratios = np.where(gain > 0, ratio(cost, gain), np.copysign(_UNBOUNDED, cost - icer * gain))
+    limits = np.quantile(ratios, tails(level))
+    return np.where(np.abs(limits) > np.sqrt(_UNBOUNDED), np.copysign(np.inf, limits), limits)
 
 
 def with_limits(

@@ -11,7 +11,7 @@ from ..quantities.streams import resolve_seed
 from ..simulation.model import Model
 from .batches import check_options
 from .checks import amount, position_of
-from .draws import conventions_of, effect_name, read_draws
+from .draws import Draws, conventions_of, effect_name, read_draws
 from .ratios import icer_table
 from .result import Result
 
@@ -29,16 +29,19 @@ class Scenarios(Result):
         columns of ``CEA.icer``.
     """
 
-    def __init__(self, frame: pd.DataFrame, title: str, notes: list[str], effect: str) -> None:
+    def __init__(
+        self, frame: pd.DataFrame, title: str, notes: list[str], effect: str, strategies: list[Any]
+    ) -> None:
         super().__init__(frame, title, notes)
-        self._effect = effect
+        self._effect, self._strategies = effect, strategies
 
     def _shown(self) -> pd.DataFrame:
         shown = self.frame.loc[:, ~self.frame.columns.str.endswith(("_lower", "_upper"))]
         misleading = shown["conclusion"].isin(["dominant", "dominated"])
-        return shown.drop(columns=["cost", self._effect]).assign(
-            icer=shown["icer"].mask(misleading)
-        )
+        shown = shown.assign(icer=shown["icer"].mask(misleading))
+        if (shown["conclusion"] == "comparator").any():  # A lone strategy has only its totals.
+            return shown.dropna(axis=1, how="all")
+        return shown.drop(columns=["cost", self._effect])
 
     def plot(self, column: str | None = None, *, ax: "Axes | None" = None) -> Any:
         """Draw a column by scenario: `incremental_nmb` if there was a `wtp`, or else `icer`."""
@@ -53,12 +56,13 @@ class Scenarios(Result):
         table = self.frame
         if column == "icer":
             # Outside the north-east a ratio reads the wrong way, so the conclusion stands instead.
-            other = table["conclusion"].str.contains("domina|equivalent|south-west")
+            other = table["conclusion"].str.contains("domina|equivalent|south-west|comparator")
             table = table.assign(
                 icer=table["icer"].mask(other), note=table["conclusion"].where(other)
             )
+        label = labels.get(column, column)
         return plot_grouped(
-            table, "scenario", "strategy", column, labels.get(column, column), ax=ax
+            table, "scenario", "strategy", column, label, styled_as=self._strategies, ax=ax
         )
 
 
@@ -118,6 +122,7 @@ def scenarios(
         taker = next((m for m in models.values() if hasattr(m, "solve")), None)
         check_options(taker, {name: options[name]})
     tables, conventions = [], {}
+    strategies: dict[Any, None] = {}
     for name, model in models.items():
         try:
             outcomes = _outcomes(model, draws, seed, options)
@@ -126,23 +131,33 @@ def scenarios(
         except InputError as error:
             raise InputError(f"In the scenario {quoted(name)}: {error}") from None
         comparator = results.strategies[reference]
-        means = {
-            "strategy": results.strategies,
-            "cost": results.mean_cost,
-            effect: results.mean_effect,
-        }
-        ratios = icer_table(results, reference, at, effect, level if len(results) > 1 else None)
-        tables.append(
-            pd.DataFrame({"scenario": [name] * len(results.strategies), **means}).merge(ratios)
-        )
+        strategies |= dict.fromkeys(results.strategies)
+        tables.append(_table(name, results, reference, at, effect, level))
         conventions[name] = conventions_of(outcomes, effect, weight)
     title = f"Scenarios against {comparator}"
     if at is not None:
         title += f" at {at:,.10g} per {effect_name(effect, plural=False)}"
     notes = [] if draws is None else [f"Means over the draws, with seed {seed}."]
-    return Scenarios(
-        pd.concat(tables, ignore_index=True), title, notes + _notes(conventions), effect
+    frame = pd.concat(tables, ignore_index=True)
+    return Scenarios(frame, title, notes + _notes(conventions), effect, list(strategies))
+
+
+def _table(
+    name: Any, results: Draws, reference: int, wtp: float | None, effect: str, level: float
+) -> pd.DataFrame:
+    """Return a scenario's rows: all but the comparator's, unless that is its only strategy."""
+    means = pd.DataFrame(
+        {
+            "scenario": [name] * len(results.strategies),
+            "strategy": results.strategies,
+            "cost": results.mean_cost,
+            effect: results.mean_effect,
+        }
     )
+    ratios = icer_table(results, reference, wtp, effect, level if len(results) > 1 else None)
+    if ratios.empty:
+        return means.merge(ratios, how="left").assign(conclusion="comparator")
+    return means.merge(ratios)
 
 
 def _outcomes(model: Any, draws: Any, seed: int | None, options: dict[str, Any]) -> Any:

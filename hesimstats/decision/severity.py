@@ -72,10 +72,10 @@ class Severity(Result):
 def severity(
     outcomes: Any,
     comparator: Any = None,
+    life_table: Any = None,
+    age: float | None = None,
+    male: float | None = None,
     *,
-    life_table: Any,
-    age: float,
-    male: float,
     discount: Any = None,
     utility: Any = None,
 ) -> Severity:
@@ -110,6 +110,8 @@ def severity(
     >>> hs.severity(totals, life_table=table, age=60, male=0.5, discount=0).weight
     1.2
     """
+    if life_table is None or age is None or male is None:
+        raise InputError("severity needs life_table=, age= and male= for the general population.")
     draws = read_draws(outcomes)
     reference = position_of(comparator, draws.strategies)
     start = amount(age, "age")
@@ -132,6 +134,11 @@ def severity(
         "The weight is 1.7 from a shortfall of 18 QALYs or 0.95, and 1.2 from 12 or 0.85 "
         "(NICE, 2022).",
     ]
+    if horizon := getattr(model_of(outcomes) or outcomes, "_horizon", None):
+        notes.append(
+            f"The comparator's QALYs end at the horizon of {horizon:.6g} years. If patients "
+            "outlive it, the shortfalls are overstated."
+        )
     title = f"Severity under {draws.strategies[reference]}"
     return Severity(healthy, draws.mean_effect[reference], title, notes)
 

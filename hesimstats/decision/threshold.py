@@ -40,14 +40,15 @@ class Threshold(Result):
         frame: pd.DataFrame,
         curve: pd.DataFrame,
         name: str,
-        base: float,
-        at: str,
+        batches: Batches,
+        wtp: float,
         notes: list[str],
     ) -> None:
-        super().__init__(frame, f"Where the decision turns on {name} {at}", notes)
+        at, base = batches.at(wtp), batches.catalogue.find(name).base
+        super().__init__(frame, f"Where the decision turns on {name} {at}", notes + batches.notes)
         self.curve = curve
         self.value = float(min(frame["value"], key=lambda v: abs(v - base), default=np.nan))
-        self._name, self._at = name, at
+        self._name, self._at, self._strategies = name, at, batches.strategies
 
     def __float__(self) -> float:
         return self.value
@@ -61,6 +62,7 @@ class Threshold(Result):
             "value",
             "incremental_nmb",
             hue="strategy",
+            styled_as=self._strategies,
             xlabel=self._name,
             ylabel=f"Incremental net benefit\n{self._at}",
             ax=ax,
@@ -151,8 +153,7 @@ def threshold(
         warn(notes[0], ModelWarning)
     elif frame["incremental_nmb"].abs().max() > 1e-6 * np.abs(change).max():
         notes.append("Net benefit jumps past zero where incremental_nmb is not 0.")
-    base = batches.catalogue.find(name).base
-    return Threshold(frame, curve, name, base, batches.at(wtp), notes + batches.notes)
+    return Threshold(frame, curve, name, batches, wtp, notes)
 
 
 def _remembering(benefit: Benefit) -> Benefit:
@@ -177,7 +178,7 @@ def _turns(benefit: Benefit, grid: np.ndarray, rows: np.ndarray) -> list[tuple]:
 
     for _ in range(4 * len(rows)):
         nmb = benefit(grid)
-        best = rows[(nmb[rows] >= nmb[rows].max(axis=0) - _rounding(nmb)).argmax(axis=0)]
+        best = rows[_leaders(nmb[rows] >= nmb[rows].max(axis=0) - _rounding(nmb))]
         left = np.flatnonzero(best[:-1] != best[1:])
         if not len(left):
             return []
@@ -194,6 +195,15 @@ def _turns(benefit: Benefit, grid: np.ndarray, rows: np.ndarray) -> list[tuple]:
             return list(zip(roots, below, above, gap(roots, below, above), strict=True))
         grid = np.union1d(grid, roots[lead > _rounding(nmb)])
     raise ConvergenceError("The turning points did not settle. Narrow bounds=, or raise points=.")
+
+
+def _leaders(is_best: np.ndarray) -> np.ndarray:
+    """Return the first best row in each column, so that a tie begun on a bound is a turn."""
+    leaders = is_best.argmax(axis=0)
+    for end, inside in ((0, 1), (-1, -2)):
+        joining = is_best[:, end] & ~is_best[:, inside]
+        leaders[end] = joining.argmax() if joining.any() else leaders[end]
+    return leaders
 
 
 def _rounding(nmb: np.ndarray) -> np.ndarray:

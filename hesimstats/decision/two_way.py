@@ -110,7 +110,8 @@ def _axis(batches: Batches, given: Any, what: str, points: int) -> tuple[str, np
                 f"{what} names {len(given)} parameters; give one, as {{name: values}}."
             )
         given = next(iter(given.items()))
-    parameter, values = given if isinstance(given, tuple) and len(given) == 2 else (given, None)
+    is_pair = isinstance(given, tuple | list) and len(given) == 2
+    parameter, values = given if is_pair else (given, None)
     name = batches.name_of(parameter)
     if values is not None and len(grid := np.unique(amounts(values, what, least=-np.inf))) > 2:
         return name, grid

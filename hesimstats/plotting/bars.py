@@ -86,15 +86,26 @@ def plot_stacked(
 
 
 def plot_grouped(
-    frame: pd.DataFrame, name: str, hue: str, value: str, label: str, *, ax: Axes | None
+    frame: pd.DataFrame,
+    name: str,
+    hue: str,
+    value: str,
+    label: str,
+    *,
+    styled_as: Sequence[Any] | None = None,
+    ax: Axes | None,
 ) -> Axes:
-    """Draw, for each `name`, a bar for each value of `hue`, and any text in a column `note`."""
+    """Draw, for each `name`, a bar for each value of `hue`, and any text in a column `note`.
+
+    `styled_as` is as in `plot_lines`.
+    """
     names, series = levels_of(frame, name), levels_of(frame, hue)
     ax = _rows_axes(names, label, ax, legend=series, bars=len(series))
     height = 0.8 / len(series)
     entries = {}
-    for position, (key, look) in enumerate(_fills(series).items()):
-        rows = rows_of(frame, hue, key)
+    looks = _fills(series if styled_as is None else styled_as)
+    for position, key in enumerate(series):
+        rows, look = rows_of(frame, hue, key), looks[key]
         centres = pd.Index(names).get_indexer(rows[name]) - 0.4 + (position + 0.5) * height
         entries[key] = ax.barh(centres, rows[value], height, ec="white", lw=0, **look)
         for centre, note in zip(centres, rows.get("note", ()), strict=False):

@@ -45,7 +45,8 @@ def plot_lines(
             if len(line):
                 handles[name] = _draw(axis, line, steps, label=name if hue else y, **styles[name])
         style.thousands(axis.xaxis, axis.yaxis)
-        first_column = axis.get_subplotspec().is_first_col() if len(axes) > 1 else True  # type: ignore[union-attr]
+        place = axis.get_subplotspec()
+        first_column = len(axes) == 1 or place is None or place.is_first_col()
         style.label_axes(axis, xlabel or x, (ylabel or y) if first_column else None)
         axis.margins(x=0)
     if ylim is not None:

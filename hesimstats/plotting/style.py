@@ -12,7 +12,7 @@ from typing import Any
 import matplotlib.pyplot as plt
 import seaborn as sns
 from matplotlib.axes import Axes
-from matplotlib.axis import Axis
+from matplotlib.axis import Axis, XAxis
 from matplotlib.figure import Figure
 from matplotlib.legend import Legend
 from matplotlib.ticker import Formatter, MaxNLocator
@@ -24,9 +24,11 @@ LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 GREY = "0.35"
 PANEL = (6.0, 4.2)  # Inches.
 
-# Seaborn's colour-blind palette, most distinct first, without the yellow that fades on paper.
-_COLOURS = [sns.color_palette("colorblind")[i] for i in (0, 1, 2, 4, 3, 9, 7, 5, 6)]
+# Seaborn's colour-blind palette, most distinct first, with black and wine in place of the yellow
+# and pink that fade on paper.
+_COLOURS = [sns.color_palette("colorblind")[i] for i in (0, 1, 2, 4, 3, 9, 7, 5)]
 _COLOURS.insert(5, (0.1, 0.1, 0.1))
+_COLOURS.append((0.53, 0.13, 0.33))
 # Seven against ten colours: no pair repeats within 70 series, and each survives a grey print.
 _DASHES: list[Any] = ["-", (0, (5, 2)), (0, (1, 1.2)), (0, (6, 1.5, 1, 1.5)), (0, (2.5, 2.5))]
 _DASHES += [(0, (9, 2)), (0, (4, 1.2, 1, 1.2, 1, 1.2))]
@@ -206,16 +208,25 @@ class _Thousands(Formatter):
         return [self.fix_minus(f"{value:z,.{places}f}") for value in values]
 
 
+class _Roomy(MaxNLocator):
+    """As many ticks as fit the width that the axis has when it is drawn."""
+
+    def tick_values(self, vmin: float, vmax: float) -> Sequence[float]:
+        assert isinstance(self.axis, Axis)
+        inches = self.axis.axes.bbox.width / self.axis.axes.figure.dpi
+        label = 0.1 * len(f"{max(abs(vmin), abs(vmax)):,.0f}") + 0.2
+        self.set_params(nbins=min(max(int(inches / max(label, 0.6)), 2), 6))
+        return super().tick_values(vmin, vmax)
+
+
 def thousands(*axes: Axis) -> None:
     """Write the ticks of each linear axis as 250,000, never as 2.5e5 or with an offset."""
     for axis in axes:
         if axis.get_scale() != "linear":
             continue
         axis.set_major_formatter(_Thousands())
-        if axis.axis_name == "x":  # type: ignore[attr-defined]
-            inches = axis.axes.bbox.width / axis.axes.figure.dpi
-            fit = min(max(int(inches / 0.75), 3), 6)  # Numbers in full are wide.
-            axis.set_major_locator(MaxNLocator(fit, steps=[1, 2, 2.5, 5, 10]))
+        if isinstance(axis, XAxis):  # Numbers in full are wide.
+            axis.set_major_locator(_Roomy(steps=[1, 2, 2.5, 5, 10]))
 
 
 def reference_line(ax: Axes, *, x: float | None = None, y: float | None = None) -> None:

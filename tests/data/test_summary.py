@@ -28,3 +28,11 @@ def test_user_text_is_not_markup():
 def test_a_summary_with_a_function_as_format_pickles():
     summary = Summary(pd.DataFrame({"p": [0.25]}), formats={"p": lambda p: f"{p:.0%}"})
     assert "25%" in str(pickle.loads(pickle.dumps(summary)))
+
+
+def test_a_very_wide_table_prints_in_parts_with_its_labels():
+    columns = {f"a long heading {k}": [k, 1000 + k] for k in range(20)}
+    lines = str(Summary(pd.DataFrame({"strategy": ["Old", "New"], **columns}))).splitlines()
+    assert max(map(len, lines)) <= 160
+    printed = [cell for line in lines if line.startswith("New") for cell in line.split()[1:]]
+    assert printed == [str(1000 + k) for k in range(20)]

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 import hesimstats as hs
@@ -76,3 +77,49 @@ def test_saved_outcomes_serve_whatever_their_grid(tmp_path):
         hs.save(outcomes, tmp_path / "run")
         impact = hs.budget_impact(hs.load(tmp_path / "run"), [1, 0, 0, 0], 1).frame["impact"]
         assert list(impact) == pytest.approx([950, 300, 300, 300])
+
+
+@pytest.mark.parametrize("ratio", [1, 1 + 0.1 * hs.time], ids=["fused", "general"])
+def test_an_individual_model_spends_what_by_time_says(ratio):
+    stops = hs.curve("exponential", rate=0.4)
+    falls = hs.curve("exponential", rate=hs.Uniform(0.2, 0.4)).hazard_ratio(ratio)
+    new = hs.column("strategy") == "New"
+    costs = {
+        "Steps": {"Ill": new * hs.steps(hs.time_in_state, {0: 900, 0.5: 70})},
+        "Smooth": new * 50 * np.exp(hs.time / 10),
+        "Dates": [hs.once(new * 300, at=[1, 2.5, 6]), hs.once(new * 5000, at="horizon")],
+        "Moves": hs.once(new * 2000, entering="Ill"),
+        "Treatment": hs.during(stops, new * 800, until=2.2),
+    }
+    model = hs.IndividualModel(
+        {"Well": {"Ill": hs.after(2), "Dead": falls}, "Ill": {"Dead": stops}},
+        **SHARED | {"costs": costs, "horizon": 8},
+    )
+    psa = model.simulate(3, 1, times=range(5), replicates=300)
+    yearly = psa.by_time(discounted=False).query("strategy == 'New'").groupby("time")
+    for name in costs:
+        impact = hs.budget_impact(psa, [1, 0, 0, 0], 1, cost=name).frame["impact"]
+        assert list(impact) == pytest.approx(list(yearly[name].mean())[:4], rel=1e-6, abs=1e-6)
+
+
+def test_the_lists_given_set_the_length():
+    base = hs.DecisionModel(
+        ["Old", "New"], costs=hs.by("strategy", {"Old": 0, "New": 1})
+    ).simulate()
+    table = pd.DataFrame({"Old": [0.9, 0.8, 0.7], "New": [0.1, 0.2, 0.3]})
+    assert list(hs.budget_impact(base, 10, table).frame["impact"]) == pytest.approx([1, 2, 3])
+    fading = hs.budget_impact(base, 10, 1, current={"New": [0.1, 0.2]})
+    assert list(fading.frame["impact"]) == pytest.approx([9, 8])
+
+
+def test_the_keys_of_a_dict_are_not_taken_for_its_values():
+    base = hs.DecisionModel(["Old", "New"], costs=1).simulate()
+    for call in (
+        lambda: hs.budget_impact(base, {1: 500, 2: 600}, 0.5, 2),
+        lambda: hs.budget_impact(base, 10, {"New": {0: 0.1, 1: 0.2}}, 2),
+        lambda: hs.beneficiaries({2025: 10, 2026: 20}, 2, discount=0),
+        lambda: hs.cea(base, wtp=pd.DataFrame([[1000, 2000]])),
+        lambda: hs.cea(base, wtp=[1, [2, 3]]),
+    ):
+        with pytest.raises(hs.InputError, match="list of numbers"):
+            call()

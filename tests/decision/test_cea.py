@@ -135,7 +135,7 @@ def test_row_order_does_not_matter_and_later_edits_do_not_reach_it(psa):
 
 def test_level_changes_every_interval(psa):
     wide, narrow = hs.cea(psa).summary(5e4).frame[1:], hs.cea(psa, level=0.5).summary(5e4).frame[1:]
-    assert wide.filter(like="_lower").shape == (2, 5)
+    assert wide.filter(like="_lower").shape == (2, 6)
     assert (narrow.filter(like="_lower") > wide.filter(like="_lower")).all(axis=None)
     assert (narrow.filter(like="_upper") < wide.filter(like="_upper")).all(axis=None)
     assert "50%" in str(hs.cea(psa).summary(level=0.5))
@@ -207,3 +207,35 @@ def test_bad_totals_are_refused(psa, spoil, facts):
 def test_bad_arguments_are_refused(psa, arguments, fact):
     with pytest.raises(hs.InputError, match=fact):
         hs.cea(psa, **arguments)
+
+
+def test_the_limits_of_a_ratio_are_quantiles_of_the_draws(totals):
+    rng = np.random.default_rng(1)
+    cost, gain = rng.normal(1000, 800, 999), rng.uniform(0.1, 1, 999)
+    frame = totals(Old=(0, 0), New=(cost, gain))
+    for comparator in ("Old", "New"):
+        limits = hs.cea(frame, comparator=comparator).icer(level=0.8).filter(like="icer_")
+        assert list(limits.iloc[0]) == pytest.approx(np.quantile(cost / gain, [0.1, 0.9]))
+
+
+def test_a_ratio_has_no_limit_where_the_effect_may_be_a_loss(totals):
+    rng = np.random.default_rng(1)
+    result = hs.cea(frame := totals(Old=(0, 0), New=(1000, rng.normal(0.1, 0.1, 2001))))
+    row = result.icer().iloc[0]
+    assert row["icer_upper"] == np.inf
+    assert "to no limit" in str(result.summary())
+    # The lower limit is the threshold at which New has a chance of 2.5%.
+    chance = hs.cea(frame, wtp=row["icer_lower"]).ceac(pairwise=True)["prob"][0]
+    assert chance == pytest.approx(0.025, abs=0.001)
+
+
+def test_draws_and_strategies_may_be_the_index(psa):
+    indexed = hs.cea(psa.set_index(["draw", "strategy"]))
+    pd.testing.assert_frame_equal(indexed.icer(), hs.cea(psa).icer())
+
+
+def test_an_effect_that_cannot_be_a_gain_is_questioned(psa):
+    with pytest.warns(hs.DataWarning, match="dalys_averted"):
+        hs.cea(psa.rename(columns={"qalys": "dalys"}), effect="dalys")
+    with pytest.raises(hs.InputError, match="effect is 'cost'"):
+        hs.cea(psa, effect="cost")

@@ -43,3 +43,13 @@ def test_groups_get_a_panel_or_a_line_each(psa):
         assert [ax.get_title() for ax in figure.axes] == ["0", "1"]
     line = cea.plot_evpi(population=10).lines[1]
     assert line.get_ydata()[1] == pytest.approx(10 * hs.cea(psa, wtp=4e4).evpi()["evpi"][0])
+
+
+def test_a_strategy_keeps_its_colour_from_plot_to_plot(psa):
+    def colours(ax):
+        return {line.get_label(): line.get_color() for line in ax.lines}
+
+    expected = colours(hs.cea(psa).plot_ceac())
+    assert colours(hs.convergence(psa, 5e4).plot()).items() < expected.items()
+    bar = hs.scenarios({"Base": psa}, wtp=5e4).plot().patches[0]
+    assert bar.get_facecolor()[:3] == expected["New"]

@@ -165,3 +165,19 @@ def test_an_impossible_end_is_refused_by_name():
 def test_refusals(model_of_kind, call, fact):
     with pytest.raises(hs.InputError, match=fact):
         call(model_of_kind("decision"))
+
+
+@pytest.mark.parametrize("bounds", [(0, 4000), (4000, 9000)])
+@pytest.mark.parametrize("names", [["Old", "New"], ["New", "Old"]])
+def test_a_turn_on_a_bound_is_found(bounds, names):
+    new = hs.column("strategy") == "New"
+    model = hs.DecisionModel(names, qalys=0.2 * new, costs=hs.Fixed(3000, name="price") * new)
+    turn = hs.threshold(model, "price", 20_000, bounds).frame
+    assert turn[["value", "below", "above"]].to_numpy().tolist() == [[4000, "New", "Old"]]
+
+
+def test_scenarios_of_one_strategy_give_its_totals():
+    model = hs.DecisionModel(["Care"], qalys=2, costs=750)
+    result = hs.scenarios({"Base": model, "Cheap": model.replace(costs=125)})
+    assert list(result.frame["cost"]) == [750, 125]
+    assert "125" in str(result)

@@ -185,3 +185,31 @@ def test_a_study_repeats_with_its_seed_and_cannot_spoil_the_draws(totals):
 def test_refusals(totals, call, fact):
     with pytest.raises(hs.InputError, match=fact):
         call(*linear_case(totals, draws=50))
+
+
+@pytest.mark.parametrize("slope", [0, 0.1])
+def test_a_large_set_with_few_draws_is_not_overvalued(totals, slope):
+    def run(seed):
+        noise, *x = np.random.default_rng(seed).standard_normal((31, 1000))
+        frame = totals(Old=(0, 0), New=(0, noise + slope * x[0]))
+        return hs.evppi(frame, list(range(30)), 1, parameters=pd.DataFrame(np.transpose(x))).frame
+
+    runs = pd.concat(map(run, range(30)))
+    error = runs["evppi"] - normal_value(0, slope)
+    assert abs(error.mean()) < 0.025  # Plain least squares gives 0.06 with no slope.
+    assert (error.abs() < 2 * runs["se"]).mean() >= 0.85
+
+
+def test_some_of_the_draws_take_their_own_parameters(totals):
+    frame, x = linear_case(totals, draws=200)
+    some = frame[frame["draw"] >= 100]
+    pd.testing.assert_frame_equal(
+        hs.evppi(some, "q", WTP, parameters=x.rename_axis("draw")).frame,
+        hs.evppi(some, "q", WTP, parameters=x[100:]).frame,
+    )
+
+
+def test_a_study_that_reorders_the_draws_is_refused(totals):
+    frame, x = linear_case(totals, draws=50)
+    with pytest.raises(hs.InputError, match="another order"):
+        hs.evsi(frame, lambda draws, n, rng: draws["q"].sort_values(), 5, WTP, parameters=x)
