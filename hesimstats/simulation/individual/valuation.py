@@ -56,6 +56,8 @@ class _Selection:
         self.cell = np.ravel_multi_index((stays.draw, stays.strategy, group), ledger.cells)
         self.weight = block.section.weight[stays.path]
         self._years: dict[Schedule, np.ndarray] = {}
+        # Sums that several parts share, because they differ in price alone.
+        self.sums: dict[tuple, tuple[np.ndarray, np.ndarray | None]] = {}
 
     def years(self, schedule: Schedule) -> np.ndarray:
         """Return the weighted, discounted years in each whole stay."""
@@ -105,8 +107,8 @@ class _Valuation:
             rate = self.term.checked(scope, scope(self.part.factor) * scope(self.part.course))
             self._book(slice(None), [rate * self.selection.years(each) for each in self.schedules])
         else:
-            for rows, low, high in self._spells():
-                self._accrue(rows, low, high)
+            for spell, (rows, low, high) in enumerate(self._spells()):
+                self._accrue(spell, rows, low, high)
 
     def _pay(self, rows: np.ndarray, time: np.ndarray) -> None:
         if len(rows):
@@ -126,20 +128,25 @@ class _Valuation:
                 yield rows, low[rows], high[rows]
             low = high
 
-    def _accrue(self, rows: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
+    def _accrue(self, spell: int, rows: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
         """Book an amount a year that is constant on each stretch."""
-        rate = self.weight[rows] * self.course(rows, (low + high) / 2)[0]
-        draw = self.stays.draw[rows]
-        years = [(each.annuity(draw, low), each.annuity(draw, high)) for each in self.schedules]
-        self._book(rows, [rate * (after - before) for before, after in years])
-        if self.ledger.starts is not None:
-            first, last = self.ledger.interval(low), self.ledger.interval(high)
-            for k, schedule in enumerate(self.schedules):
-                self._spread(k, schedule, rows, rate, (first, last), years[k])
+        ledger, known, measure = self.ledger, self.selection.sums, self.term.measure
+        keys = [(id(self.part.factor), id(self.part.course), spell, s) for s in self.schedules]
+        if not known.keys() >= set(keys):
+            rate = self.weight[rows] * self.course(rows, (low + high) / 2)[0]
+            ends = None if ledger.starts is None else (ledger.interval(low), ledger.interval(high))
+            for key in set(keys) - known.keys():
+                years = [key[-1].annuity(self.stays.draw[rows], t) for t in (low, high)]
+                total = self._summed(self.selection.cell[rows], rate * (years[1] - years[0]))
+                known[key] = total, ends and self._spread(key[-1], rows, rate, ends, years)
+        for k, (total, timed) in enumerate(known[key] for key in keys):
+            ledger.amounts[:, :, :, self.term.state, measure, k] += self.price * total
+            if timed is not None:
+                ledger.timed[..., measure, k] += self.price[..., None] * timed
 
     def _spread(
-        self, k: int, schedule: Schedule, rows: np.ndarray, rate: np.ndarray, ends: Any, years: Any
-    ) -> None:
+        self, schedule: Schedule, rows: np.ndarray, rate: np.ndarray, ends: Any, years: Any
+    ) -> np.ndarray:
         """Share out stretches among the intervals: whole ones, corrected at the two ends."""
         ledger, cell, draw = self.ledger, self.selection.cell[rows], self.stays.draw[rows]
         draws, count = np.arange(ledger.cells[0])[:, None], ledger.timed.shape[3]
@@ -148,10 +155,9 @@ class _Valuation:
         lengths = np.diff(edges, append=edges[:, -1:])[:, None, None]
         sums = whole.reshape(*ledger.cells, count) * lengths
         for sign, end, annuity in zip((-1, 1), ends, years, strict=True):
-            sums += sign * self._summed(
-                cell * count + end, rate * (annuity - edges[draw, end]), count
-            )
-        ledger.timed[..., self.term.measure, k] += self.price[..., None] * sums
+            beyond = rate * (annuity - edges[draw, end])
+            sums += sign * self._summed(cell * count + end, beyond, count)
+        return sums
 
     def _integrate(self) -> None:
         if self.ledger.starts is None:
