@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -73,6 +73,13 @@ class FitModel(LikelihoodModel):
 
     def _check(self, params: np.ndarray) -> None:
         """Warn of anything else that is wrong with an estimate."""
+
+    def _as_quantity(self) -> NoReturn:
+        """Refuse to stand in a decision model, which asks this first of each input."""
+        raise InputError(
+            f"This {type(self).__name__} has not been fitted. Call .fit() on it, and use the "
+            "results."
+        )
 
     def _in_order(self, params: Any) -> np.ndarray:
         """Return coefficients, given by name or by position, as an array."""
