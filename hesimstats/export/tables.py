@@ -121,8 +121,10 @@ def _has_shares(outcomes: Outcomes) -> bool:
     if outcomes._tallies.occupancy is not None:
         return True
     cycles = getattr(outcomes._model, "_cycles", None)
-    cells = np.prod(outcomes._tallies.amounts.shape[:4])
-    return cycles is not None and cells * cycles.count <= _MOST_SHARES
+    times = outcomes._job.options.get("times") if cycles is None else cycles.times
+    if outcomes._model is None or times is None:
+        return False
+    return bool(np.prod(outcomes._tallies.amounts.shape[:4]) * np.size(times) <= _MOST_SHARES)
 
 
 def _mean(frame: pd.DataFrame, keys: list[str]) -> pd.DataFrame:

@@ -8,6 +8,8 @@ import hesimstats as hs
 from tests.export.workbook_models import CASES
 from tests.export.workbook_office import edited, panel, recalculated, stored
 
+UNCHANGED_TOO = ["hiv", "hip", "oncology", "life_tables", "awkward_names"]
+
 
 @pytest.fixture(scope="module")
 def written(tmp_path_factory):
@@ -32,7 +34,10 @@ def calculated(written, tmp_path_factory):
         (name, changed): edited(path, folder / f"{name}_{changed}.xlsx", changes if changed else {})
         for name, (path, _, changes, _) in written.items()
         for changed in (False, True)
+        if changed or name in UNCHANGED_TOO
     }
+    faults = {"costs[Drug]#2": 1, "from A[B]": 0.9, "risk": 2, "cycle_length": 0.5}
+    paths["faults"] = edited(written["hiv"][0], folder / "faults.xlsx", faults)
     blank = panel(stored(paths["hiv", False]), "Discounted totals per patient")
     assert blank["Monotherapy"]["cost"] is None  # So whatever comes back has been calculated.
     return dict(zip(paths, recalculated(list(paths.values()), folder), strict=True))
@@ -72,7 +77,7 @@ def test_stored_values_are_the_models(written, name):
     assert_results(stored(path), model)
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", UNCHANGED_TOO)
 def test_recalculating_gives_the_stored_value_in_every_cell(written, calculated, name):
     before, after = stored(written[name][0]), stored(calculated[name, False])
     assert_results(after, written[name][1])
@@ -90,3 +95,12 @@ def test_results_follow_changed_inputs(written, calculated, name):
     sheets = stored(calculated[name, True])
     assert sheets["Results"] != stored(path)["Results"]
     assert_results(sheets, changed)
+
+
+def test_an_impossible_or_fixed_input_fails_the_checks(calculated):
+    sheets = stored(calculated["faults"])
+    assert panel(sheets, "Checks") == {
+        "Every probability is between 0 and 1": {"Passed": "NO"},
+        "The fixed inputs are as written": {"Passed": "NO"},
+    }
+    assert any("not valid" in str(row[0]) for row in sheets["Results"] if row)

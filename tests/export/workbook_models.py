@@ -105,7 +105,7 @@ def plain_numbers():
 
     changes = {
         "costs[Drug]": 70,
-        "costs[Drug]#2": 5,
+        "costs[Drug][limit of time]": 5,
         "transitions[Well][Dead][62]": 0.2,
         "discount[costs]": 0.1,
         "age": 57,
@@ -264,7 +264,7 @@ def life_tables():
     table = hs.life_table(LIFE)
     own = table.curve(age="age", sex=hs.column("sex"), smr=named("smr", 1.2))
     mixed = table.curve(age=named("cohort age", 61.3), sex={"male": 0.4, "female": 0.6})
-    relapse = hs.curve("weibull", shape=1.2, scale=named("scale", 5), clock="reset")
+    relapse = hs.curve("weibull", shape=1.2, scale=named("scale", 5), clock="forward")
     model = sick(
         {
             "Well": {"Sick": hs.curve("exponential", rate=named("rate", 0.2)), "Dead": own},
@@ -275,6 +275,21 @@ def life_tables():
         cycles=9,
     )
     return model, nudged(model) | {"cohort age": 62.9}
+
+
+@case
+def rates():
+    onset = hs.by("strategy", {"Old": named("onset", 0.4), "New": 0.2})
+    table = {"Well": {"Sick": onset, "Dead": 0.02}, "Sick": {"Well": 0.3, "Dead": named("late", 1)}}
+    return sick(hs.from_rates(table)), {"onset": 9, "late": 0.1}
+
+
+@case
+def vials():
+    dose = named("dose", 3) * hs.column("weight")
+    price = hs.vial_cost(dose, {100: named("large", 400), 40: 190})
+    model = sick(costs={"Drug": price}, patients={"weight": [60, 80, 95]})
+    return model, {"large": 520, "dose": 5}
 
 
 @case

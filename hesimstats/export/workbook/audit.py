@@ -25,7 +25,7 @@ def require_agreement(findings: Findings, outcomes: Any) -> None:
                         f"As spreadsheet formulas, {quoted(column)} under "
                         f"{findings.strategies[k]!r} would be {found:.10g}, where the model gives "
                         f"{wanted:.10g}. Look for an input that is infinite along the way, which "
-                        "Excel cannot hold; or write the results, hs.to_excel(model.simulate(), path)."
+                        "Excel cannot hold; or write the results of model.simulate()."
                     )
 
 

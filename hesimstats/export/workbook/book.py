@@ -64,7 +64,7 @@ class Book:
     def __init__(self) -> None:
         xlsxwriter = import_extra("xlsxwriter", "excel", "Writing a workbook")
         self._buffer = io.BytesIO()
-        self.workbook = xlsxwriter.Workbook(self._buffer, {"in_memory": True, "use_zip64": False})
+        self.workbook = xlsxwriter.Workbook(self._buffer, {"in_memory": True})
         self._styles: dict[tuple, Any] = {}
         self._sheet_names = {"history"}  # Excel keeps this one for itself.
         self._defined: set[str] = set()
@@ -142,7 +142,9 @@ class Sheet:
             self.cells.write_boolean(row, column, bool(value))
         elif pd.isna(value) is True:
             return
-        elif isinstance(value, numbers.Integral) and abs(value) > 10**15:  # More than Excel keeps.
+        elif (
+            isinstance(value, numbers.Integral) and abs(int(value)) > 10**15
+        ):  # More than Excel keeps.
             self.text(row, column, str(value), style)
         elif isinstance(value, numbers.Real):
             if np.isfinite(float(value)):
@@ -161,7 +163,10 @@ class Sheet:
         over_text = set(left)
         for column, label in enumerate(labels):
             side = "left" if column in over_text else "right"
-            self.text(row, column, str(label), self.book.style("heading", align=side))
+            indent = int(column in over_text and column > 0)
+            self.text(
+                row, column, str(label), self.book.style("heading", align=side, indent=indent)
+            )
 
     def preface(self, title: str, notes: Iterable[str] = ()) -> int:
         """Write a title and a line for each note, and return the first free row after a gap."""

@@ -11,6 +11,7 @@ from hesimstats.export.workbook.inputs import Inputs
 from hesimstats.export.workbook.timeline import Point, Timeline
 from hesimstats.export.workbook.traces import ChainTrace, CurveTrace, Trace
 from hesimstats.export.workbook.translation import Arm, Translator
+from hesimstats.quantities.scope import STRATEGY, column_leaves
 from hesimstats.simulation.cohort.tunnels import uses_history
 from hesimstats.simulation.terms import Flow, Measure, Move, Overlay
 
@@ -43,8 +44,9 @@ class Calculation:
             if isinstance(term, Overlay):
                 self.inputs.offer(term.curve, term.place)
         base = model._catalogue.leaves(model._catalogue.base().to_numpy(float), np.zeros(1, int))
-        for k, strategy in enumerate(model.strategies):
-            arm = Arm(self.inputs, k, model._root(self.inputs.examples).under(strategy).at(base))
+        for k in range(len(model.strategies)):
+            own = column_leaves(model._population.strategies.iloc[[k]], STRATEGY)
+            arm = Arm(self.inputs, k, model._root(self.inputs.examples, **own).at(base))
             if self.has_cycles:
                 self._add_cycles(Timeline(arm, length))
             else:
@@ -65,7 +67,8 @@ class Calculation:
             inputs.offer(rate, place, "Discount rates")
         for row in inputs.rows.values():
             if row.group == "Discount rates":
-                row.about = f"A fraction a year; {discount.compounding} compounding"
+                row.about = row.about or f"A fraction a year; {discount.compounding} compounding"
+                row.limits = row.limits if row.about.startswith("In ") else (0.0, 1.0)
         for name, share in zip(model.states, model._start, strict=True):
             inputs.offer(share, f"start[{name}]")
         if hasattr(model, "_structure"):
@@ -85,12 +88,12 @@ class Calculation:
         strategy = line.arm.strategy
         for k, measure in enumerate(self.model._measures):
             name = measure_name(measure)
-            due: dict[str, tuple[Point, list[Expr]]] = {}
+            due: dict[str, tuple[Point, list[tuple[Expr, Expr]]]] = {}
             for term in (term for term in self.model._terms if term.measure == k):
                 for label, point, amount in _amounts(trace, term):
-                    due.setdefault(label, (point, []))[1].append(amount)
+                    due.setdefault(label, (point, []))[1].append((amount, point.weight))
             paid = [
-                (point, line.column(f.total(parts), f"{name}: {label}", "Values in the cycle"))
+                (point, line.column(_weighted(parts), f"{name}: {label}", "Values in the cycle"))
                 for label, (point, parts) in due.items()
             ]
             for discounted in (True, False):
@@ -106,12 +109,23 @@ class Calculation:
         parts: dict[Any, list[Expr]] = {name: [] for name in TOTALS}
         amounts = self.amounts[strategy, discounted]
         for measure, amount in zip(self.model._measures, amounts, strict=True):
-            mean = amount if weights is None else f.over_patients(amount, weights)
             for name in {measure.total, measure.column} - {None}:
-                parts.setdefault(name, []).append(mean)
+                parts.setdefault(name, []).append(amount)
         if not self.has_cycles:
             del parts["life_years"]
-        return {name: f.total(each) for name, each in parts.items()}
+        totals = {name: f.total(each) for name, each in parts.items()}
+        if weights is None:
+            return totals
+        how = ", undiscounted" if not discounted else ", discounted" * self.has_cycles
+        return {
+            name: f.over_patients(
+                f.named(x, f"{TOTALS[name]} in all{how}", "Totals", strategy=strategy)
+                if x.kind == "formula"
+                else x,
+                weights,
+            )
+            for name, x in totals.items()
+        }
 
 
 def measure_name(measure: Measure) -> str:
@@ -120,8 +134,17 @@ def measure_name(measure: Measure) -> str:
     return TOTALS.get(name or "", str(name))
 
 
+def _weighted(parts: list[tuple[Expr, Expr]]) -> Expr:
+    """Return a sum of amounts times weights, in which each weight is written once."""
+    weights = {weight.key: weight for _, weight in parts}
+    return f.total(
+        f.total(amount for amount, own in parts if own.key == key) * weight
+        for key, weight in weights.items()
+    )
+
+
 def _amounts(trace: Trace, term: Any) -> Iterator[tuple[str, Point, Expr]]:
-    """Yield what a term pays in each cycle, with a heading that is the same for the same time."""
+    """Yield what a term pays in each cycle before its weight, with a heading for that time."""
     line, by_tunnel = trace.line, uses_history(term.amount)
     if isinstance(term, Move):
         points, how = [line.moves(term.corrected)], "on moves"
@@ -137,7 +160,7 @@ def _amounts(trace: Trace, term: Any) -> Iterator[tuple[str, Point, Expr]]:
         else:
             groups = trace.groups(term.state, point, by_tunnel)
         amount = f.total(share * _rate(line, term, point, tunnel) for share, tunnel in groups)
-        yield how.format(point.label), point, amount * point.weight
+        yield how.format(point.label), point, amount
 
 
 def _rate(line: Timeline, term: Any, point: Point, tunnel: int | None) -> Expr:

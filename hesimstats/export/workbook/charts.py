@@ -11,7 +11,8 @@ _DASHES = ("solid", "dash", "round_dot")
 _MOST_SERIES = 255
 _GRID = {"visible": True, "line": {"color": "#E5E5E5"}}
 _FONT = {"size": 10, "bold": False}
-ROWS_TALL = 20
+_TICKS = "[>=1000]#,##0;[<=-1000]-#,##0;General"
+_ROWS_TALL = 19
 
 # A sheet's name, then a row and a column, or the first and last of each.
 Cells = list[Any]
@@ -34,7 +35,7 @@ class Chart:
     x_label: str
     y_label: str
     series: list[Series] = field(default_factory=list)
-    y_limits: tuple[float, float] | None = None
+    y_limits: tuple[float | None, float | None] | None = None
     centre: float | None = None
 
 
@@ -68,8 +69,12 @@ def draw(sheet: Sheet, row: int, column: int, chart: Chart) -> int:
     for k, series in enumerate(chart.series):
         cells = {"name": series.name, "categories": series.x, "values": series.y}
         drawn.add_series(cells | _look(chart.kind, k, count))
-    axis = {"name_font": _FONT, "label_position": "low", "line": {"color": "#949494"}}
-    numbers = axis | {"num_format": "General", "major_gridlines": _GRID}
+    axis: dict[str, Any] = {
+        "name_font": _FONT,
+        "label_position": "low",
+        "line": {"color": "#949494"},
+    }
+    numbers = axis | {"num_format": _TICKS, "major_gridlines": _GRID}
     x = (axis if across else numbers) | {"name": _label(chart.x_label)}
     y = numbers | {"name": _label(chart.y_label)}
     if chart.y_limits:
@@ -84,7 +89,7 @@ def draw(sheet: Sheet, row: int, column: int, chart: Chart) -> int:
     drawn.set_title({"name": _label(chart.title), "name_font": {"size": 12}})
     drawn.set_legend({"position": "bottom", "none": across and len(chart.series) == 1})
     bars = count * (1 if chart.kind == "tornado" else len(chart.series)) if across else 0
-    rows = max(ROWS_TALL - 1, min(bars + 7, 60))
+    rows = max(_ROWS_TALL, min(bars + 7, 60))
     drawn.set_size({"width": 640, "height": 20 * rows})
     sheet.cells.insert_chart(row, column, drawn)
     return row + rows + 1

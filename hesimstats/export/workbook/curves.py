@@ -198,6 +198,8 @@ class Stay:
                 ends = curve.table._youngest + curve.table._years
                 last = self._by_sex(curve, lambda sex: f.lift(ends[sex]))
                 return last - at(curve.age) - self.on(True)[1]
+            case TimeRatio():
+                raise f.Untranslatable
             case Mixture():
                 return f.most(*map(self.certain_at, curve.options))
             case ChosenCurve() if CLOCKS.isdisjoint(curve.index._needs):

@@ -58,10 +58,10 @@ class Findings:
         title = f"{kind if self.calculation.has_cycles else 'Totals'} per patient{group}"
         totals = [
             {
-                column: cell(value, f"{title}: {k} {column!r}")
+                column: cell(value, f"{title}: {name}, {column!r}")
                 for column, value in self.calculation.columns(k, discounted, weights).items()
             }
-            for k in range(len(self.strategies))
+            for k, name in enumerate(self.strategies)
         ]
         self.totals.setdefault(discounted, totals)
         rows = dict(zip(self.strategies, totals, strict=True))
@@ -81,7 +81,12 @@ class Findings:
         for name, own in zip(self.strategies[1:], totals[1:], strict=True):
             cost, gain = (cell(own[key] - totals[0][key], key) for key in ("cost", "qalys"))
             icer = _ratio(cost, gain)
-            rows[name] = [cost, gain, cell(icer, "ICER"), cell(_conclusion(cost, gain), "")]
+            rows[name] = [
+                cost,
+                gain,
+                cell(icer, "ICER"),
+                cell(_conclusion(cost, gain), "Conclusion"),
+            ]
         headings = ["Strategy", "Incremental cost", "Incremental QALYs", "ICER", "Conclusion"]
         names = [] if group else [(f"icer {name}", row[2]) for name, row in rows.items()]
         return Panel(f"Against {self.strategies[0]}{group}", headings, rows, names)

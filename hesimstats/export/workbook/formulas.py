@@ -18,6 +18,8 @@ import numpy as np
 TEST, SUM, PRODUCT, POWER, ATOM = range(5)
 # With at most this many parts, each of bounded length, no formula outgrows a cell.
 _MOST_PARTS = 16
+# Excel has no numbers much nearer to 0.
+TINY = 1e-307
 _serials = itertools.count()
 
 
@@ -33,7 +35,7 @@ class Expr:
     kind : str
         ``"literal"`` and ``"formula"`` are written inside other formulas, and so are the ranges
         ``"span"`` and ``"own span"``. The rest always have cells: ``"input"``, ``"named"``,
-        ``"carried"``, ``"data"``, ``"values"``, and the look-up columns ``"list"`` and ``"running"``.
+        ``"carried"``, ``"data"``, ``"values"``, and for look-ups ``"list"`` and ``"running"``.
     template : str
         The text, with ``{0}``, ``{1}``... for the ``args``.
     sheet : int or None
@@ -43,6 +45,9 @@ class Expr:
     """
 
     __array_ufunc__ = None
+    sheet: int | None
+    by_patient: bool
+    key: bytes
     label, section, is_test = "", "Workings", False
     # The strategy for which it was made, the input that a "values" stands for, and the column
     # whose last row a "carried" takes.
@@ -140,7 +145,7 @@ def lift(value: Any) -> Expr:
         # Split before a bracket, or the writer would take a level such as "SORT(a)" for a call.
         quoted = re.sub(r"(?<=[A-Z])\(", '"&"(', value.replace('"', '""'))
         return Expr("literal", f'"{quoted}"', (), np.array(value, object))
-    number = float(value) + 0.0
+    number = 0.0 if abs(value) < TINY else float(value)
     if math.isinf(number):
         number = math.copysign(1e300, number)
     text = "NA()" if math.isnan(number) else repr(number).upper().removesuffix(".0")
@@ -228,14 +233,14 @@ def both(*tests: Expr) -> Expr:
     """Return whether all of some tests hold."""
     if any(test.equals(0) for test in tests):
         return lift(0)
-    return _and(*([test for test in tests if not test.equals(1)] or [1]))
+    return _and(*([test for test in tests if not test.equals(1)] or [lift(1)]))
 
 
 def either(*tests: Expr) -> Expr:
     """Return whether any of some tests holds."""
     if any(test.equals(1) for test in tests):
         return lift(1)
-    return _or(*([test for test in tests if not test.equals(0)] or [0]))
+    return _or(*([test for test in tests if not test.equals(0)] or [lift(0)]))
 
 
 _TESTS = {

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hesimstats.curves.rates import _CycleProbability
 from hesimstats.export.workbook import formulas as f
 from hesimstats.export.workbook.formulas import Expr
 from hesimstats.quantities.algebra import ONE, ZERO
@@ -15,7 +16,7 @@ from hesimstats.quantities.functions import Applied
 from hesimstats.quantities.lookups import Choice, TruthIndex
 from hesimstats.quantities.node import Node, rewrite
 from hesimstats.quantities.parameters import Fixed, Uncertain
-from hesimstats.quantities.quantity import Constant, Operation, Sum
+from hesimstats.quantities.quantity import COMPARISONS, Constant, Operation, Sum
 from hesimstats.quantities.scope import PATIENT, column_leaves
 from hesimstats.quantities.setting import Share
 from hesimstats.simulation.cohort.rows import Remainder
@@ -147,21 +148,28 @@ class Inputs:
             return own.cell
         return f.named(f.when(changed[own.name], own.cell, own.base * scale), f"{own.name}, scaled")
 
-    def offer(self, node: Node, place: str, group: str = "Other numbers") -> None:
+    def offer(self, node: Any, place: str, group: str = "Other numbers", about: str = "") -> None:
         """Give cells to the plain numbers in an input, called after their places in it."""
-        if id(node) in self.places or isinstance(node, Uncertain | Applied):
+        if id(node) in self.places or isinstance(node, Uncertain) or type(node) is Applied:
             return
         self.places[id(node)] = place
         if isinstance(node, Constant):
             is_number = not isinstance(node.value, str) and np.isfinite(node.value)
             if is_number and node is not ONE and node is not ZERO:
-                self._numbers[id(node)] = node, self.add(place, group, node.value).cell
+                self._numbers[id(node)] = node, self.add(place, group, node.value, about).cell
         elif isinstance(node, Remainder):
             for destination, entry in node.row.items():
                 self.offer(entry, f"transitions[{node.origin}][{destination}]", group)
+        elif isinstance(node, _CycleProbability):
+            for period in node.matrix.source._periods:
+                for origin, row in period.items():
+                    for destination, rate in row.items():
+                        self.offer(rate, f"transitions[{origin}][{destination}]", group, "A rate")
         else:
             for labels, child in _parts(node):
-                self.offer(child, place + "".join(f"[{label}]" for label in labels), group)
+                is_term = isinstance(child, Constant) and isinstance(node, Operation | Sum)
+                within = f"In {node!r:.120}" if is_term else ""
+                self.offer(child, place + "".join(f"[{label}]" for label in labels), group, within)
 
     def as_uncertain(self, tree: Any) -> Any:
         """Return a tree in which every number with a cell is a parameter, as it may change."""
@@ -180,10 +188,16 @@ def _parts(node: Any) -> list[tuple[tuple[str, ...], Node]]:
     if hasattr(node, "risks"):
         return [((), node.risks.curves[node.position])]
     parts = list(node._places())
+    if isinstance(node, Choice) and isinstance(node.index, TruthIndex):
+        condition = f"{node.index!r:.40}"
+        parts = [parts[0], *zip([(f"if {condition}",), ("otherwise",)], node.options, strict=True)]
     if isinstance(node, Operation | Sum):
         # The number of tunnels follows from the numbers that time in state is compared with.
         if "time_in_state" in node._needs and getattr(node, "_jumps_with_time", False):
             return []
+        if getattr(node, "ufunc", None) in COMPARISONS:
+            sides = zip(node.operands, node.operands[::-1], strict=True)
+            parts = [(() if a._needs else (f"limit of {b!r:.40}",), a) for a, b in sides]
         if getattr(node, "ufunc", None) is np.power:
             parts = [part for k, part in enumerate(parts) if k == 0 or part[1]._needs]
     elif not (isinstance(node, Choice) and isinstance(node.index, TruthIndex)):

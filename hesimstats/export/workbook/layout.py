@@ -1,13 +1,14 @@
 """Which expressions get cells, where those cells are, and the text of their formulas."""
 
+import re
 from collections import Counter
 from collections.abc import Iterable
 from typing import NamedTuple
 
 from hesimstats.export.workbook.book import Sheet
-from hesimstats.export.workbook.formulas import Expr
+from hesimstats.export.workbook.formulas import ATOM, Expr
 
-# A formula shorter than the first is repeated where it is needed; a longer than the second is split.
+# A formula shorter than the first is repeated where needed; one longer than the second is split.
 _SHORT, _LONG = 40, 300
 _REFERENCE = 9
 _INLINE = ("literal", "formula", "span", "own span")
@@ -41,18 +42,18 @@ def letters(column: int) -> str:
 
 
 class Place(NamedTuple):
-    """A cell, or the first of ``count`` in a column."""
+    """A cell, or the first of ``height`` in a column."""
 
     sheet: Sheet
     row: int
     column: int
-    count: int = 1
+    height: int = 1
 
     @property
     def absolute(self) -> str:
         """The reference to all its cells, without the sheet."""
         name = f"${letters(self.column)}$"
-        return f"{name}{self.row + 1}" + (f":{name}{self.row + self.count}" * (self.count > 1))
+        return f"{name}{self.row + 1}" + (f":{name}{self.row + self.height}" * (self.height > 1))
 
 
 class Layout:
@@ -87,13 +88,16 @@ class Layout:
         # Worked out once, rather than in every row.
         hoisted = {a.key for x in every for a in _written(x) if _level(a) != _level(x)}
         ranges = {expr.args[0].key for expr in every if "span" in expr.kind}
+        results = {expr.args[0].key for expr in every if expr.section == "Results"}
         own: set[bytes] = set()
         sizes: dict[bytes, int] = {}
         for expr in every:
             key = expr.key
             size = len(expr.template) + sum(sizes[arg.key] for arg in _written(expr))
             limit = _SHORT if uses[key] > 1 or key in hoisted else _LONG
-            wanted = expr.kind == "formula" and (size > limit or key in ranges)
+            wanted = expr.kind == "formula" and (
+                key in ranges or (size > limit and key not in results)
+            )
             if expr.kind not in _INLINE or (wanted and key not in self._homes):
                 own.add(key)
             sizes[key] = _REFERENCE if key in own or key in self._homes else size
@@ -113,7 +117,7 @@ class Layout:
         self.labels: dict[bytes, str] = {}
         for expr in self.cells:
             whole = wholes.get(expr.key, "")
-            steps[whole, expr.sheet] += not expr.label
+            steps[whole, expr.sheet] += expr.kind == "formula"
             self.labels[expr.key] = expr.label or f"{whole}: step {steps[whole, expr.sheet]}"
 
     def body(self, expr: Expr, sheet: Sheet) -> str:
@@ -122,7 +126,13 @@ class Layout:
             (inner,) = expr.args
             is_home = inner.key in self._homes and self._homes[inner.key].key == expr.key
             return self.body(inner, sheet) if is_home else self.text(inner, sheet)
-        return expr.template.format(*(self.text(arg, sheet) for arg in expr.args))
+        texts = [self.text(arg, sheet) for arg in expr.args]
+        template = expr.template
+        for k, arg in enumerate(expr.args):
+            if arg.rank < ATOM and (arg.key in self._own or arg.key in self._homes):
+                # It has become a reference, which needs no brackets.
+                template = re.sub(rf"(?<![A-Z0-9])\((\{{{k}\}})\)", r"\1", template)
+        return template.format(*texts)
 
     def text(self, expr: Expr, sheet: Sheet) -> str:
         """Return how a formula on a sheet refers to an expression."""

@@ -62,8 +62,8 @@ def _stepped(at: "Translator", index: StepIndex, option: Option) -> Expr:
         x = x + STEP_TOLERANCE
     starts = index.starts
     if x.kind == "literal":
-        position = int(np.searchsorted(starts, x.value.item(), side="right"))
-        return option(position - 1) if position else f.lift(np.nan)
+        passed = int(np.searchsorted(starts, x.value.item(), side="right"))
+        return option(passed - 1) if passed else f.lift(np.nan)
     options = [option(k) for k in range(len(starts))]
     if len(starts) <= _MOST_NESTED:
         always = starts[0] == -np.inf or (starts[0] <= 0 and index._needs <= CLOCKS)

@@ -83,7 +83,7 @@ def _write_inputs(sheet: Sheet, rows: list[Input], layout: Layout) -> None:
             row += 1
             _write_input(sheet, row, each, layout)
     sheet.cells.set_column(0, 0, width_for((each.name for each in rows), 24, 70))
-    sheet.cells.set_column(1, 2, 14)
+    sheet.cells.set_column(1, 2, 16)
     sheet.cells.set_column(3, 3, width_for(layout.names.values(), 20) + 2)
     sheet.cells.set_column(4, 4, 70)
 
@@ -97,7 +97,7 @@ def _write_input(sheet: Sheet, row: int, each: Input, layout: Layout) -> None:
     sheet.put(row, 2, value, book.style("note", align="right"))
     sheet.text(row, 3, name, book.style("note", indent=1))
     about = ". ".join(filter(None, [each.about, each.fixed and f"Fixed: {each.fixed}"]))
-    sheet.text(row, 4, about, book.style("note"))
+    sheet.text(row, 4, about, book.style("note", indent=1))
     if each.fixed:
         rule = {"validate": "custom", "value": "=FALSE", "error_message": each.fixed}
     elif isinstance(value, str):
@@ -135,7 +135,9 @@ def _write_results(
     sheet.cells.conditional_format(top - 1, 0, top - 1, 4, alarm)
     labels = [label for panel in findings.panels for label in panel.rows]
     sheet.cells.set_column(0, 0, width_for(labels, 20))
-    sheet.cells.set_column(1, max(len(panel.headings) for panel in findings.panels), 17)
+    sheet.cells.set_column(1, max(len(panel.headings) for panel in findings.panels), 18)
+    sheet.cells.set_column(4, 4, 27)
+    sheet.cells.set_portrait()
     return row + 1
 
 

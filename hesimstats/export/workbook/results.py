@@ -58,6 +58,7 @@ def _write_table(sheet: Sheet, table: Table) -> tuple[int, int]:
     if len(frame) > 25:
         sheet.cells.freeze_panes(top + 1, 0)
         return top + 1, len(columns) + 1
+    sheet.cells.fit_to_pages(1, 1)
     return top + len(frame) + 2, 0
 
 
@@ -79,6 +80,11 @@ class _ChartData:
     def chart(self, figure: Figure) -> Chart:
         """Write a figure's numbers, and return the chart of them."""
         self.sheet.text(2, self.column, figure.chart.title, self.sheet.book.style("subtitle"))
+        if figure.chart.kind == "bars" and not figure.chart.y_limits:
+            # Excel would start the bars away from 0, which exaggerates their differences.
+            heights = pd.concat([y for _, y in figure.points.values()])
+            low, high = heights.min(), heights.max()
+            figure.chart.y_limits = (0 if low >= 0 else None, 0 if high < 0 else None)
         for name, (x, y) in figure.points.items():
             require_room("The data of the charts", len(x) + 4, self.column + 2, "Write fewer.")
             ranges = [self._column(figure.chart.x_label, x), self._column(name, y)]

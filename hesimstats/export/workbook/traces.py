@@ -1,7 +1,7 @@
 """Where the patients are in each cycle, as formulas."""
 
 from collections.abc import Iterator
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -206,14 +206,14 @@ class CurveTrace(Trace):
             )
         ]
         if self.model._arguments["crossing"] == "error":
-            pairs = zip(curves, curves[1:], strict=False)
+            pairs = pairwise(curves)
             self.line.arm.checks += [("The curves do not cross", b - a) for a, b in pairs]
         # A curve that lies above a later one is lowered to it.
         edges = [f.lift(0), *(f.least(*curves[k:]) for k in range(len(curves))), f.lift(1)]
         return [edges[k + 1] - edges[k] for k in range(len(self.names))]
 
     def groups(self, state: int, point: Point, by_tunnel: bool) -> list[Group]:
-        """Return the patients in a state at a point, which inside a cycle is read off the curves."""
+        """Return the patients in a state at a point; inside a cycle, from the curves."""
         if np.isin(point.part.value, (0, 1)).all():
             return super().groups(state, point, by_tunnel)
         return [(self._shares(point.time, f"the {point.label}")[state], None)]

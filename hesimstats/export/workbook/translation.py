@@ -8,13 +8,18 @@ from typing import Any
 import numpy as np
 
 from hesimstats.curves.functions import CurveFunction, CycleProbability
+from hesimstats.curves.rates import _CycleProbability
 from hesimstats.errors import InputError
-from hesimstats.export.workbook import chances, formulas as f
+from hesimstats.export.workbook import chances
+from hesimstats.export.workbook import formulas as f
 from hesimstats.export.workbook.covariates import design_column
 from hesimstats.export.workbook.formulas import Expr
 from hesimstats.export.workbook.inputs import Inputs, is_share
 from hesimstats.export.workbook.lookups import chosen
 from hesimstats.export.workbook.operations import operation
+from hesimstats.export.workbook.rates import cycle_matrix
+from hesimstats.export.workbook.vials import vial_cost
+from hesimstats.quantities.dosing import VialCost
 from hesimstats.quantities.functions import Bounded
 from hesimstats.quantities.lookups import ChosenQuantity
 from hesimstats.quantities.node import Node, walk
@@ -38,7 +43,7 @@ class Arm:
     place: str = ""
     # What must hold for the results to mean anything: a sentence and a margin of at least 0.
     checks: list[tuple[str, Expr]] = field(default_factory=list)
-    done: dict[Any, tuple[Node, Expr]] = field(default_factory=dict)
+    done: dict[Any, tuple[Node, Any]] = field(default_factory=dict)
 
 
 class Translator:
@@ -60,7 +65,7 @@ class Translator:
         self.arm.place = place
         return self(node)
 
-    def at(self, from_left: bool = False, **variables: Any) -> "Translator":
+    def at(self, from_left: bool = False, /, **variables: Any) -> "Translator":
         """Return a translator with some clocks set."""
         lifted = {key: f.lift(value) for key, value in variables.items()}
         return Translator(self.arm, self.variables | lifted, from_left)
@@ -81,15 +86,20 @@ class Translator:
 
     def __call__(self, node: Node) -> Expr:
         """Return a quantity's formula."""
+        return self._once(node, self._formula_or_values)
+
+    def _once(self, node: Node, work: Callable[[Node], Any]) -> Any:
         clocks = [x.key for name, x in sorted(self.variables.items()) if name in node._needs]
         key = id(node), self.from_left and "time" in node._needs, *clocks
         if key not in self.arm.done:
-            try:
-                found = self._translated(node)
-            except f.Untranslatable:
-                found = self.as_values(node, lambda: self.scope(node))
-            self.arm.done[key] = node, found  # Holding the node keeps its id unique.
+            self.arm.done[key] = node, work(node)  # Holding the node keeps its id unique.
         return self.arm.done[key][1]
+
+    def _formula_or_values(self, node: Node) -> Expr:
+        try:
+            return self._translated(node)
+        except f.Untranslatable:
+            return self.as_values(node, lambda: self.scope(node))
 
     def _translated(self, node: Any) -> Expr:
         inputs = self.arm.inputs
@@ -118,7 +128,7 @@ class Translator:
         return self._confirmed(node)
 
     def _confirmed(self, node: Any) -> Expr:
-        """Return a formula that may fail at the edges of a spreadsheet's arithmetic, if it holds."""
+        """Return a formula that can fail in extreme cases, once it gives Python's values."""
         match node:
             case Operation():
                 found = operation(self, node)
@@ -128,6 +138,11 @@ class Translator:
                 found = chances.curve_function(self, node)
             case CycleProbability():
                 found = chances.cycle_probability(self, node)
+            case VialCost():
+                found = vial_cost(self, node)
+            case _CycleProbability():
+                matrix = self._once(node.matrix, lambda each: cycle_matrix(self, each))
+                found = matrix[node.origin][node.destination]
             case _ if hasattr(node, "risks"):
                 found = chances.first_event(self, node)
             case _:
@@ -136,7 +151,8 @@ class Translator:
             expected = _on_rows(self.scope(node))
         except InputError:  # It is undefined somewhere that it is not used.
             return found
-        if not np.allclose(found.value, expected, rtol=1e-10, atol=1e-11):
+        expected = np.where(np.isinf(expected), np.nan, expected)
+        if not np.allclose(found.value, expected, rtol=1e-10, atol=1e-11, equal_nan=True):
             raise f.Untranslatable
         return found
 

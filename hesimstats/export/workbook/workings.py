@@ -8,7 +8,7 @@ import numpy as np
 from hesimstats.errors import InputError
 from hesimstats.export.workbook.book import Book, Sheet, number_format, require_room, width_for
 from hesimstats.export.workbook.calculation import Calculation
-from hesimstats.export.workbook.formulas import Expr
+from hesimstats.export.workbook.formulas import TINY, Expr
 from hesimstats.export.workbook.layout import FIRST, LAST, PATIENT, ROW, Layout, Place, letters
 from hesimstats.export.workbook.traces import ENDS, STARTS
 
@@ -135,10 +135,8 @@ class Workings:
         sheet.preface("Workings", ["What is the same in every cycle and for every patient."])
         sheet.headings(TOP - 1, ["Quantity", "Strategy", "Value"], (0, 1))
         for row, expr in enumerate(self.scalars, start=TOP):
-            users = sorted(layout.strategies[expr.key])
-            shared = len(users) in (0, len(names))
             sheet.text(row, 0, layout.labels[expr.key])
-            sheet.text(row, 1, "all" if shared else ", ".join(str(names[k]) for k in users))
+            sheet.text(row, 1, self._users(expr) or "all", self.book.style(indent=1))
             (value,) = _values(expr, (1, 1))
             if expr.kind == "values":
                 sheet.put(row, 2, value, self._style(expr))
@@ -149,6 +147,15 @@ class Workings:
         )
         sheet.cells.set_column(1, 2, width_for(names, 16, 30))
         sheet.cells.freeze_panes(TOP, 0)
+
+    def _users(self, expr: Expr) -> str:
+        """Return the strategies that use a cell, unless they all do."""
+        names, users = self.model.strategies, sorted(self.layout.strategies[expr.key])
+        return ", ".join(str(names[k]) for k in users) if len(users) < len(names) else ""
+
+    def _heading(self, expr: Expr) -> str:
+        users = self._users(expr) if expr.sheet is None and expr.kind != "input" else ""
+        return self.layout.labels[expr.key] + (f" ({users})" if users else "")
 
     def _body(self, expr: Expr, sheet: Sheet, patient: int) -> str:
         return self._for_patient(self.layout.body(expr, sheet), patient)
@@ -187,7 +194,7 @@ class Workings:
         for column, values in enumerate(margin.values()):
             for row, value in enumerate(values, start=TOP):
                 sheet.put(row, column, value)
-        sheet.headings(TOP - 1, [*margin, *(self.layout.labels[expr.key] for expr in exprs)], ())
+        sheet.headings(TOP - 1, [*margin, *map(self._heading, exprs)], ())
         runs = groupby(enumerate(exprs, start=len(margin)), key=lambda pair: pair[1].section)
         for k, (section, members) in enumerate(runs):
             style = self.book.style("other band" if k % 2 else "band")
@@ -196,7 +203,7 @@ class Workings:
             for column in others:
                 sheet.cells.write_blank(TOP - 2, column, None, style)
         sheet.cells.set_row(TOP - 1, 64)
-        sheet.cells.set_column(0, len(margin) + len(exprs) - 1, 14)
+        sheet.cells.set_column(0, len(margin) + len(exprs) - 1, 15)
         sheet.cells.freeze_panes(TOP, len(margin) + (strategy is not None))
         sheet.cells.fit_to_pages(0, 0)
         sheet.cells.set_print_scale(60)
@@ -225,5 +232,6 @@ class Workings:
 
 
 def _values(expr: Expr, shape: tuple[int, int]) -> list[Any]:
-    values = np.broadcast_to(expr.value, shape).ravel().tolist()
-    return [x if x != x else bool(x) for x in values] if expr.is_test else values
+    values = expr.value if expr.value.dtype == object else expr.value * (abs(expr.value) > TINY)
+    flat = np.broadcast_to(values, shape).ravel().tolist()
+    return [x if x != x else bool(x) for x in flat] if expr.is_test else flat
