@@ -33,9 +33,10 @@ model = hs.PartitionedSurvivalModel(
     },
     discount=0.03,
     cycle_length=1 / 12,
-    horizon=25,
+    horizon=15,
 )
 
+# The fitted curves cross far out in their tails. The run warns of it, and says by how little.
 if __name__ == "__main__":
     print(model.simulate().by_state().round(2).to_string(index=False))
     psa = model.simulate(draws=500, seed=1)

@@ -24,7 +24,7 @@ def transitions(visits):
         visits[visits["strategy_name"] == "SOC"],
         transitions={"Stable": ["Progression", "Death"], "Progression": ["Death"]},
         subject="patient_id",
-        exact=["Death"],
+        exact=True,  # Each change of state was recorded when it happened.
     ).fit()
     p = fit.probabilities()
     p["Stable"]["Progression"] *= relative_risk((0.80, 0.03), (0.71, 0.04))

@@ -65,7 +65,7 @@ class Cycles:
         """Return the sentence on cycles for a summary."""
         rule = "trapezoid" if self.rule == "simpson" and self.count == 1 else self.rule
         return (
-            f"Cycles: {self.count:,} of {self.length:.6g} years. "
+            f"Cycles: {self.count:,}, each of {self.length:.6g} year{'s' * (self.length != 1)}. "
             f"Within-cycle correction: {rule or 'the weights given'}."
         )
 
@@ -98,6 +98,8 @@ def _count(length: float, horizon: Any, count: Any) -> int:
 
 
 def _end_weights(correction: Any, count: int) -> tuple[np.ndarray, np.ndarray]:
+    if isinstance(correction, dict):  # A Series of weights arrives as one.
+        correction = list(correction.values())
     if isinstance(correction, str) or np.ndim(correction) == 0:
         check_choice("correction", correction, CORRECTIONS)
         if correction != "simpson" or count == 1:

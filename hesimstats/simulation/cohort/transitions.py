@@ -13,6 +13,7 @@ from hesimstats.quantities.blocks import Dirichlet, Member
 from hesimstats.quantities.lookups import Choice, ChosenQuantity
 from hesimstats.quantities.node import altered
 from hesimstats.quantities.quantity import Quantity, as_quantity, is_quantity_like
+from hesimstats.quantities.setting import Share
 from hesimstats.simulation.cohort.rows import CompetingRisks, FirstEvent, Remainder
 from hesimstats.simulation.states import REST
 
@@ -135,11 +136,15 @@ def _probabilities(origin: Any, row: Mapping[Any, Any]) -> dict[Any, Quantity]:
 
 
 def _is_share(entry: Quantity) -> bool:
-    return isinstance(entry, Member) and isinstance(entry.block, Dirichlet)
+    return isinstance(entry, Member | Share) and isinstance(entry.block, Dirichlet)
 
 
 def _never(entry: Any) -> bool:
-    return is_zero(entry) or (_is_share(entry) and entry._limits() == (0, 0))
+    if isinstance(entry, Share) and entry.position not in entry.settings:
+        entry = Member(entry.block, entry.position)
+    return is_zero(entry) or (
+        isinstance(entry, Member) and _is_share(entry) and entry._limits() == (0, 0)
+    )
 
 
 def _merged(choice: Choice, read: Callable[[Any], dict[Any, Quantity]]) -> dict[Any, Quantity]:

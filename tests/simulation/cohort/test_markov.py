@@ -64,6 +64,11 @@ def test_a_probability_set_to_zero_does_not_make_a_state_dead(total):
     assert total(cohort({"Well": {"Well": 1, "Dead": 0}}), "life_years") == 10
 
 
+def test_setting_a_share_does_not_revive_the_dead(total):
+    model = cohort({state: hs.Dirichlet(row, name=state) for state, row in MATRIX.iterrows()})
+    assert total(model.set({"Dead[Dead]": 1}), "life_years") == total(model, "life_years")
+
+
 def test_models_without_death_and_with_a_living_absorbing_state(total):
     assert total(cohort({"A": {"B": 0.1}, "B": {"A": 0.1}}), "life_years") == pytest.approx(10)
     assert total(cohort({"Ill": {"Cured": 0.5}}, alive="Cured"), "life_years") == pytest.approx(10)

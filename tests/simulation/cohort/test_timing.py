@@ -1,6 +1,7 @@
 """The timing of values, which both types of model with cycles share."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import integrate
 
@@ -83,10 +84,10 @@ def test_one_off_amounts_get_no_correction(mortal, correction):
 
 
 def test_corrected_amounts_take_their_boundarys_weight(mortal, total):
-    weights = 1 + T / 10
+    weights = pd.Series(1 + T / 10)
     dying = hs.once(1, entering="Dead", corrected=True)
     assert total(mortal(costs=dying, correction=weights)) == pytest.approx(
-        -np.diff(ALIVE) @ weights[1:]
+        -np.diff(ALIVE) @ (1 + T[1:] / 10)
     )
     assert total(mortal(costs=hs.once(4, corrected=True))) == 2
 
