@@ -90,8 +90,8 @@ def _kind(item: Any) -> str:
     elif isinstance(item, os.PathLike):
         hint = " The report's own path comes last; open saved outcomes with hs.load."
     raise InputError(
-        f"A report cannot show the {type(item).__name__} it was given.{hint} It takes models, fits, "
-        "outcomes, analyses, DataFrames, figures and text, also in lists and {heading: item}."
+        f"A report cannot show the {type(item).__name__} it was given.{hint} It takes models, "
+        "fits, outcomes, analyses, tables, figures and text, also in lists and {heading: item}."
     )
 
 
@@ -106,7 +106,9 @@ def _arranged(given: list[tuple[str | None, Any]]) -> list[_Entry]:
         behind = {id(run._model): run._model for run in runs if run._model is not None}
         given = [*((None, model) for model in behind.values()), *given]
     elif len(models) == len(items):
-        given = [pair for label, each in given for pair in ((label, each), (label, each.simulate()))]
+        given = [
+            pair for label, each in given for pair in ((label, each), (label, each.simulate()))
+        ]
     if all(heading is None for heading, _ in given):
         given = sorted(given, key=lambda pair: _ORDER.index(_kind(pair[1])))
     headings = [_own_heading(item) if heading is None else heading for heading, item in given]
@@ -120,8 +122,8 @@ def _arranged(given: list[tuple[str | None, Any]]) -> list[_Entry]:
 
 
 def _own_heading(item: Any) -> str:
-    name = getattr(item, "name", None) if result_type(item) else None
-    return f"{_kind(item)}: {name}" if name else _kind(item)
+    # The title of a fit says what kind it is, with any name that it was given.
+    return item.summary()._title if _kind(item) == "Fit" else _kind(item)
 
 
 def _blocks(item: Any, heading: str, wtp: float | None, stated: Collection[str]) -> Iterable[Block]:
@@ -153,6 +155,10 @@ def _check(entry: _Entry, named: bool) -> Block:
 def _conventions(entries: list[_Entry]) -> list[str]:
     lines = []
     for heading, item in entries:
-        own = item._layout().conventions if isinstance(item, Model) else report_items.conventions(item)
+        own = (
+            item._layout().conventions
+            if isinstance(item, Model)
+            else report_items.conventions(item)
+        )
         lines += own if len(entries) == 1 else [f"{heading} — {' '.join(own)}"]
     return lines

@@ -10,8 +10,7 @@ from hesimstats.errors import InputError
 from hesimstats.export.files import as_target
 from hesimstats.export.saved_archive import write_archive
 from hesimstats.export.saved_labels import encode
-from hesimstats.export.saved_outcomes import (
-AMOUNTS, PATH_COLUMNS, Origin, SavedOutcomes)
+from hesimstats.export.saved_outcomes import AMOUNTS, PATH_COLUMNS, Origin, SavedOutcomes
 from hesimstats.quantities.scope import Scope
 from hesimstats.simulation.outcomes import Outcomes
 
@@ -81,7 +80,11 @@ def _manifest(outcomes: Outcomes) -> dict[str, Any]:
             for name, states in layout.curves.items()
         ],
         "measures": [
-            {"name": encode(each.column), "adds_to": each.total, "discounted_as": each.discounted_as}
+            {
+                "name": encode(each.column),
+                "adds_to": each.total,
+                "discounted_as": each.discounted_as,
+            }
             for each in layout.measures
         ],
     }
@@ -124,7 +127,8 @@ def _paths(outcomes: Outcomes) -> dict[str, np.ndarray]:
 
 
 def _over_time(outcomes: Outcomes) -> dict[str, np.ndarray]:
-    model, arrays = outcomes._model, {}
+    model = outcomes._model
+    arrays: dict[str, np.ndarray] = {}
     continuous = hasattr(model, "solve")
     if model is None:
         has_grid = outcomes._tallies.times is not None

@@ -64,7 +64,7 @@ def test_it_runs_from_the_model_to_the_decision_with_the_results_own_numbers(ana
     page = Page(path)
     assert page.of("h2") == [
         "Model and inputs",
-        "Fit",
+        "Parametric survival regression",
         "Results",
         "Cost-effectiveness",
         "One-way sensitivity",
@@ -144,6 +144,16 @@ def test_saved_runs_with_different_conventions_are_told_apart(tmp_path):
     first, second = page.of("p")[-2:]
     assert ("Results 1" in first, "costs 3%" in first, "costs 5%" in second) == (True,) * 3
     assert any("not drawn" in text for text in page.of("p"))
+
+
+def test_an_unbounded_ratio_and_other_analyses_are_shown(tmp_path):
+    draws = {"draw": [1, 1, 2, 2], "strategy": [*"ABAB"], "cost": [0, 9] * 2, "qalys": [1, 3, 1, 0]}
+    scales = {"qalys": (0, 10), "cost": (100, 0)}
+    scores = hs.mcda(draws, weights={"qalys": 0.75, "cost": 0.25}, scales=scales)
+    page = Page(hs.report(scores, hs.cea(draws, wtp=10), tmp_path / "r.html"))
+    assert page.of("h2") == ["Cost-effectiveness", "Multi-criteria analysis"]
+    assert any(limits.endswith(" to inf)") for limits in page.of("span"))
+    assert len(page.of("figcaption")) == 4
 
 
 def test_every_kind_of_result_has_a_place():
