@@ -36,7 +36,7 @@ def calculated(written, tmp_path_factory):
         for changed in (False, True)
         if changed or name in UNCHANGED_TOO
     }
-    faults = {"costs[Drug]#2": 1, "from A[B]": 0.9, "risk": 2, "cycle_length": 0.5}
+    faults = {"from A[C]": 0.3, "from A[B]": 0.9, "risk": 2, "cycle_length": 0.5}
     paths["faults"] = edited(written["hiv"][0], folder / "faults.xlsx", faults)
     blank = panel(stored(paths["hiv", False]), "Discounted totals per patient")
     assert blank["Monotherapy"]["cost"] is None  # So whatever comes back has been calculated.
@@ -101,6 +101,7 @@ def test_an_impossible_or_fixed_input_fails_the_checks(calculated):
     sheets = stored(calculated["faults"])
     assert panel(sheets, "Checks") == {
         "Every probability is between 0 and 1": {"Passed": "NO"},
+        "The shares of each Dirichlet sum to 1": {"Passed": "NO"},
         "The fixed inputs are as written": {"Passed": "NO"},
     }
     assert any("not valid" in str(row[0]) for row in sheets["Results"] if row)

@@ -56,6 +56,7 @@ class Calculation:
                     for term in model._terms
                 ]
             self.checks += arm.checks
+        self.checks += self.inputs.checks.values()
 
     def _offer_structure(self) -> Expr:
         """Give cells to the numbers in the discounting, start and moves; return the cycle's."""

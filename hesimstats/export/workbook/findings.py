@@ -103,8 +103,7 @@ class Findings:
                 margins.setdefault(sentence, []).append(f.lowest(margin))
         tests = {sentence: f.least(*each) >= -ROUNDING for sentence, each in margins.items()}
         rows = {
-            key: [cell(_words(test, "yes", "NO"), f"Check that {key.lower()}")]
-            for key, test in tests.items()
+            key: [cell(_words(test, "yes", "NO"), f"Check: {key}")] for key, test in tests.items()
         }
         if rows:
             self.panels.append(Panel("Checks", ["Check", "Passed"], rows, []))

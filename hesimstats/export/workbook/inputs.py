@@ -62,6 +62,7 @@ class Inputs:
         self._numbers: dict[int, tuple[Constant, Expr]] = {}
         self._of_strategies: dict[tuple[str, int], Expr] = {}
         self.places: dict[int, str] = {}
+        self.checks: dict[bytes, tuple[str, Expr]] = {}
         for name, item in model._catalogue.entries.items():
             row = self.add(name, "Parameters", item.base, item._distribution())
             row.limits = (0.0, 1.0) if is_share(item) else getattr(item, "_support", row.limits)
@@ -143,6 +144,8 @@ class Inputs:
             f.when(given_up < 1 - 1e-13, f.most(1 - taken, 0) / (1 - given_up), 0),
             f"{self.model._catalogue.names[block._key]}: scale of the unchanged shares",
         )
+        margin = -f.absolute(taken + (1 - given_up) * scale - 1)
+        self.checks[margin.key] = "The shares of each Dirichlet sum to 1", margin
         own = rows[position]
         if own.fixed:
             return own.cell

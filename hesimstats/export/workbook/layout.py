@@ -100,7 +100,8 @@ class Layout:
             )
             if expr.kind not in _INLINE or (wanted and key not in self._homes):
                 own.add(key)
-            sizes[key] = _REFERENCE if key in own or key in self._homes else size
+            reference = min(len(expr.label), 64) if expr.kind == "input" else _REFERENCE
+            sizes[key] = reference if key in own or key in self._homes else size
         return own
 
     def _label(self, every: list[Expr]) -> None:

@@ -16,6 +16,7 @@ from hesimstats.export.workbook.traces import ENDS, STARTS
 TOP = 4
 # A workbook with more takes minutes to open, and gigabytes to write.
 _MOST_CELLS = 5_000_000
+_LONGEST_FORMULA = 8192
 _SECTIONS = [
     *("Inputs", "Time", "Survival", "Transition probabilities", STARTS, ENDS, "Moves in the cycle"),
     *("Values in the cycle", "Discounting", "Discounted", "Undiscounted", "Totals", "Workings"),
@@ -47,6 +48,11 @@ def write_cell(sheet: Sheet, row: int, column: int, text: str, value: Any, style
     """Write a formula with its value, for the viewers that do not calculate."""
     if value != value:  # It is undefined where it is not used.
         text, value = f'IFERROR({text},"n/a")', "n/a"
+    if len(text) > _LONGEST_FORMULA:
+        raise InputError(
+            f"A formula on the sheet {sheet.name!r} has {len(text):,} characters, and Excel takes "
+            f"{_LONGEST_FORMULA:,}. Use shorter names, or write the results of model.simulate()."
+        )
     sheet.cells.write_formula(row, column, text, style, value)
 
 
