@@ -39,7 +39,9 @@ def plain(column: pd.Series) -> pd.Series:
 def observed_levels(values: pd.Series) -> tuple[Any, ...]:
     """Return the levels that occur: in a Categorical's own order, or else sorted."""
     if isinstance(values.dtype, pd.CategoricalDtype):
-        return tuple(values.cat.remove_unused_categories().cat.categories.tolist())
+        labels = pd.Categorical(values)
+        counts = np.bincount(labels.codes[labels.codes >= 0])
+        return tuple(labels.categories[np.flatnonzero(counts)].tolist())
     if values.dtype == bool:
         return (False, True)
     found = values.dropna().unique().tolist()

@@ -7,6 +7,7 @@ pickle nor run quickly, so only plain arrays are kept from it.
 import itertools
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -27,11 +28,16 @@ _MOST_NUMERALS = 20  # More levels than this, all numerals, are a measurement st
 def parse_terms(text: str, frame: pd.DataFrame) -> patsy.ModelDesc:
     """Return patsy's reading of a formula."""
     try:
-        tree = parse_formula(disguise(text, frame.columns))
-        _refuse_lost_powers(tree)
-        return patsy.ModelDesc.from_formula(tree)
+        return _parsed(disguise(text, frame.columns))
     except patsy.PatsyError as error:
         raise InputError(f"Cannot read the formula {text!r}: {reveal(error.message)}.") from None
+
+
+@lru_cache(maxsize=128)
+def _parsed(code: str) -> patsy.ModelDesc:
+    tree = parse_formula(code)
+    _refuse_lost_powers(tree)
+    return patsy.ModelDesc.from_formula(tree)
 
 
 def _refuse_lost_powers(node: Any) -> None:
@@ -107,17 +113,26 @@ def _learn_factor(code: str, frame: pd.DataFrame, functions: Functions) -> tuple
     covariates = tuple(Covariate.of(frame[name]) for name in expression.columns)
     for column in covariates:
         check_labels(column.levels, f"column {column.name!r}")
+    if expression.is_column:
+        return _learn_column(expression, covariates[0])
     data = {column.name: column.read(frame) for column in covariates}
     expression.freeze(data, len(frame))
     value = expression(data)
     factor = _Factor(expression, covariates, _levels(value, frame, expression))
     values = factor.coded(value, frame)
-    if not expression.is_column:
-        _require_row_by_row(factor, frame, values)
+    _require_row_by_row(factor, frame, values)
     if not factor.levels:
         return factor, values[:1].copy()
     contrast = value.contrast if isinstance(value, _BOX) else None
     return factor, _BOX([factor.levels[0]], contrast, factor.levels)
+
+
+def _learn_column(expression: Expression, column: Covariate) -> tuple[_Factor, Any]:
+    factor = _Factor(expression, (column,), column.levels)
+    if column.kind in "if":
+        return factor, np.zeros((1, 1))
+    _check_levels(column.levels, expression.text, may_be_numerals=column.kind == "O")
+    return factor, _BOX([column.levels[0]], None, column.levels)
 
 
 def _levels(value: Any, frame: pd.DataFrame, expression: Expression) -> tuple[Any, ...]:
@@ -131,19 +146,23 @@ def _levels(value: Any, frame: pd.DataFrame, expression: Expression) -> tuple[An
     if not marked and labels.dtype.kind in "if":
         return ()
     levels = observed_levels(labels)
+    _check_levels(levels, text, may_be_numerals=not marked and labels.dtype == object)
+    return levels
+
+
+def _check_levels(levels: tuple[Any, ...], text: str, may_be_numerals: bool) -> None:
     if len(levels) < 2:
         raise InputError(
             f"The term {text!r} has only the level {listing(levels)} in these data, so its "
             "effect cannot be estimated. Remove it from the formula."
         )
-    if not marked and labels.dtype == object:
+    if may_be_numerals and len(levels) > _MOST_NUMERALS:
         numerals = pd.to_numeric(pd.Series(levels), errors="coerce").notna().sum()
         if numerals > _MOST_NUMERALS:
             raise InputError(
                 f"{text!r} holds numbers as text, such as {listing(levels, most=3)}. Convert it "
                 f"with pd.to_numeric, or write C({text}) if each value is a category."
             )
-    return levels
 
 
 def _require_row_by_row(factor: _Factor, frame: pd.DataFrame, values: np.ndarray) -> None:

@@ -27,6 +27,7 @@ _BUILT_IN = {
     "np": np,
 }
 _R_NAMES = {"factor": "C", "relevel": "C", "ns": "cr", "ifelse": "np.where", "ln": "np.log"}
+_ANCILLARY = ("shape", "sdlog", "sigma", "gamma1", "gamma2")  # flexsurv writes shape(arm).
 _WORD = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|`[^`]+`|[^\W\d][\w.]*""")
 _DISGUISED = re.compile(r"_column_([0-9a-f]+)_")
 
@@ -268,6 +269,11 @@ class Expression:
     def _require_functions(self) -> None:
         for name in self._called:
             if name not in _BUILT_IN and name not in self.kept:
+                if name in _ANCILLARY:
+                    raise InputError(
+                        f"The formula calls {name!r}. To put covariates on that parameter, give "
+                        f"ancillary={{{name!r}: ...}}."
+                    )
                 known = f"np.{name}" if hasattr(np, name) else _R_NAMES.get(name)
                 raise InputError(
                     f"The formula calls {name!r}, which it does not know. "

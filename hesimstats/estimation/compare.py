@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from hesimstats.curves.base import Curve, years_per
-from hesimstats.curves.family import as_family
+from hesimstats.curves.family import Family, as_family
 from hesimstats.curves.mixing import choose_curve, mixture
 from hesimstats.data.frames import as_frame
 from hesimstats.data.summary import Summary
@@ -84,7 +84,7 @@ def compare_survival(
     rows = None
     for label, family in families.items():
         try:
-            model = SurvivalModel(formula, frame, rows, dist=family, **options)
+            model = SurvivalModel(formula, frame, rows, dist=family, **_own(options, family))
             rows = model._patients().rows  # Incomplete rows are dropped, and warned of, once.
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always", ConvergenceWarning)
@@ -101,6 +101,14 @@ def compare_survival(
     for label, failure in errors.items():
         warn(f"{label} could not be fitted, and is left out: {failure}", ConvergenceWarning)
     return SurvivalComparison(fits, {k: str(error) for k, error in errors.items()}, landmarks)
+
+
+def _own(options: dict[str, Any], family: Family) -> dict[str, Any]:
+    """Return the options, less covariates for "every other parameter" if the family has none."""
+    has_others = len(family.parameters) > 1 or options.get("cure")
+    if has_others or isinstance(options.get("ancillary"), Mapping):
+        return options
+    return options | {"ancillary": None}
 
 
 def _labelled(dists: Any) -> dict[str, Any]:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hesimstats.estimation.fit_checks import _by_group, _grouping
+from hesimstats.estimation.fit_checks import grouping_columns, lines_by_group
 from hesimstats.estimation.response import Response
 from hesimstats.estimation.survival_results import SurvivalResults
 from hesimstats.plotting.extrapolation import plot_comparison
@@ -20,7 +20,7 @@ def plot_families(
     fits: Mapping[str, SurvivalResults], times: Any, kinds: Sequence[str], ax: Any
 ) -> Any:
     """Draw a panel for each group of patients and each kind of function."""
-    model, columns = next(iter(fits.values())).model, _grouping(fits)
+    model, columns = next(iter(fits.values())).model, grouping_columns(fits)
     grid = as_times(2 * model._response.time.max() if times is None else times)
     grid = np.linspace(0, grid[0], 151) if grid.size == 1 else np.sort(grid)
     rows, weights = model._rows(), model._weights(model._patients().weights)
@@ -30,13 +30,14 @@ def plot_families(
     for kind in kinds:
         at = grid[grid > 0] if kind == "hazard" else grid
         for label, fit in fits.items():
-            lines = _by_group(fit, columns, at, kind, None)
+            lines = lines_by_group(fit, columns, at, kind, None)
             for (group, line, steps), member in zip(lines, members, strict=True):
                 fitted.setdefault((group, kind), {})[label] = line
-                if (group, kind) not in observed and not model._is_relative:
-                    if kind == "hazard":
-                        steps = smoothed_hazard(model._response[member], weights[member])
-                    observed[group, kind] = steps[steps["time"] <= grid.max()]  # type: ignore[index]
+                if (group, kind) in observed or model._is_relative:
+                    continue
+                if steps is None:
+                    steps = smoothed_hazard(model._response[member], weights[member])
+                observed[group, kind] = steps[steps["time"] <= grid.max()]
     return plot_comparison(fitted, observed, model.time_unit, model._is_relative, ax)
 
 

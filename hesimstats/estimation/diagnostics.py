@@ -7,26 +7,29 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from lifelines import CoxPHFitter, exceptions
-from lifelines.statistics import proportional_hazard_test
+from scipy import stats
 
 from hesimstats.curves.base import years_per
 from hesimstats.curves.empirical import StepCurve
 from hesimstats.data.formulas import Design, check_rank, columns_used, split_formula
 from hesimstats.data.frames import as_frame
 from hesimstats.data.summary import Summary
-from hesimstats.errors import ConvergenceError, InputError, check_choice
+from hesimstats.errors import ConvergenceError, InputError, check_choice, listing
 from hesimstats.estimation.kaplan_meier import KaplanMeier
+from hesimstats.estimation.nonparametric import hazard_jumps, total_at_risk
+from hesimstats.estimation.observations import extra_columns, repeated, usable_rows
 from hesimstats.estimation.response import Response
-from hesimstats.estimation.survreg import _usable_rows
 
 _TRANSFORMS = {"km": "1 - Kaplan-Meier survival", "rank": "rank", "log": "log", "identity": "none"}
 _MOST_GROUPS = 10
+_INSTEAD = "Compare fits of hs.survreg with and without ancillary covariates instead."
 
 
 def proportional_hazards(
     formula: str,
     data: Any,
     *,
+    weights: Any = None,
     transform: str = "km",
     time_unit: str = "years",
     functions: Mapping[str, Any] | None = None,
@@ -38,9 +41,11 @@ def proportional_hazards(
     Parameters
     ----------
     formula : str
-        ``Surv(time, status)`` on the left, and the covariates on the right.
+        ``Surv(time, status)`` or ``Surv(start, stop, status)``, and the covariates on the right.
     data : DataFrame, dict or path
         Rows with a missing value in a column that is used are dropped, with a warning.
+    weights : str or array, optional
+        The whole number of patients that each row stands for.
     transform : {"km", "rank", "log", "identity"}
         The scale of time on which to look for a trend.
     time_unit : {"years", "months", "weeks", "days"}
@@ -62,12 +67,21 @@ def proportional_hazards(
     columns = columns_used(right, frame, functions)
     if not columns:
         raise InputError(f"{formula!r} has no covariate to test. Name one, such as the trial arm.")
-    rows, response = _usable_rows(left, columns, frame, None, {}, functions)
-    if response.entry.any() or response.in_interval.any():
+    extras = extra_columns(frame, weights=weights)
+    rows, response = usable_rows(left, columns, frame, None, extras, functions)
+    if response.in_interval.any():
         raise InputError(
-            f"{left} has delayed entry or intervals, and this test needs Surv(time, status). "
-            "Compare fits of hs.survreg with and without ancillary covariates instead."
+            f"{left} has events known only to an interval, and this test needs their times. "
+            f"{_INSTEAD}"
         )
+    if weights is not None:
+        counts = extras["weights"][rows]
+        if (partial := counts % 1 != 0).any():
+            raise InputError(
+                f"weights has {listing(counts[partial], 3)}, and this test needs whole numbers of "
+                f"patients. {_INSTEAD}"
+            )
+        rows, response = repeated(rows, response, counts)
     covariates = frame[columns].take(rows).reset_index(drop=True)
     design = Design.fit(f"{right} + 1", covariates, functions)
     matrix = design.matrix(covariates)
@@ -86,35 +100,69 @@ def _cox(
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return the table of tests, and each event's estimate of the log hazard ratios."""
     # Standardised and renamed, so that neither a term's scale nor its name troubles lifelines.
-    spread, names = matrix.std(axis=0), [f"x{k}" for k in range(len(terms))]
-    rows = pd.DataFrame((matrix - matrix.mean(axis=0)) / spread, columns=names)
-    rows = rows.assign(time=response.time, event=response.event)[response.time > 0]
-    rows = rows.sort_values(["time", "event"], ignore_index=True)
+    exposed = response.time > response.entry
+    response, spread = response[exposed], matrix.std(axis=0)
+    standard = ((matrix - matrix.mean(axis=0)) / spread)[exposed]
+    rows = pd.DataFrame(standard).add_prefix("x").assign(time=response.time, event=response.event)
+    entry = "entry" if response.entry.any() else None
+    if entry:
+        rows[entry] = response.entry
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("error", exceptions.ConvergenceWarning)
-            cox = CoxPHFitter().fit(rows, "time", "event")
+            cox = CoxPHFitter().fit(rows, "time", "event", entry_col=entry)
     except (exceptions.ConvergenceError, exceptions.ConvergenceWarning) as error:
         raise ConvergenceError(
             "The Cox model has no finite estimate. Look for a group with no events, or one whose "
             "events all come before the others'."
         ) from error
-    scaled = cox.compute_residuals(rows, "scaled_schoenfeld")
-    test = proportional_hazard_test(cox, rows, transform, precomputed_residuals=scaled)
+    estimate, covariance = cox.params_.to_numpy(), cox.variance_matrix_.to_numpy()
+    times = response.time[response.event]
+    scaled = times.size * _schoenfeld(response, standard, estimate) @ covariance
+    trend = _trend(response, transform)
+    statistic = (trend @ scaled) ** 2 / (times.size * np.diag(covariance) * (trend @ trend))
     limits = cox.confidence_intervals_.to_numpy() / spread[:, None]
     with np.errstate(over="ignore"):
         table = pd.DataFrame(
             {
                 "term": terms,
-                "hazard_ratio": np.exp(cox.params_.to_numpy() / spread),
+                "hazard_ratio": np.exp(estimate / spread),
                 "lower": np.exp(limits[:, 0]),
                 "upper": np.exp(limits[:, 1]),
-                "statistic": np.ravel(test.test_statistic),
-                "p": np.ravel(test.p_value),
+                "statistic": statistic,
+                "p": stats.chi2.sf(statistic, 1),
             }
         )
-    local = (scaled.to_numpy() + cox.params_.to_numpy()) / spread
-    return table, pd.DataFrame(local, rows["time"][scaled.index].to_numpy(), terms)
+    return table, pd.DataFrame((scaled + estimate) / spread, times, terms).sort_index()
+
+
+def _schoenfeld(response: Response, matrix: np.ndarray, estimate: np.ndarray) -> np.ndarray:
+    """Return each event's covariates less their mean among those at risk, with Efron's ties.
+
+    lifelines has these residuals, but not with delayed entry.
+    """
+    event, times = response.event, response.time[response.event]
+    risks = np.exp(matrix @ estimate)[:, None] * np.column_stack([np.ones(len(matrix)), matrix])
+    tied = pd.DataFrame(risks[event]).groupby(times)
+    gone = (tied.cumcount() / tied[0].transform("size")).to_numpy()[:, None]
+    totals = total_at_risk(response, risks, times) - gone * tied.transform("sum").to_numpy()
+    means = pd.DataFrame(totals[:, 1:] / totals[:, :1]).groupby(times).transform("mean")
+    return matrix[event] - means.to_numpy()
+
+
+def _trend(response: Response, transform: str) -> np.ndarray:
+    """Return the transformed time of each event, less the mean of them all."""
+    times = response.time[response.event]
+    moments, shares = hazard_jumps(response, np.ones(response.time.size))
+    if moments.size < 2:
+        raise InputError(f"Every event is at time {moments[0]:g}, so there is no trend to test.")
+    values = {
+        "km": 1 - np.cumprod(1 - shares)[np.searchsorted(moments, times)],
+        "rank": stats.rankdata(times),
+        "log": np.log(times),
+        "identity": times,
+    }[transform]
+    return values - values.mean()
 
 
 class ProportionalHazards:
@@ -175,7 +223,7 @@ class ProportionalHazards:
             raise InputError("No covariate forms groups to draw. Make some with pd.cut.")
         check_choice("grouping covariate", by or grouped[0], grouped)
         response, strata = self._response, self._covariates[[by or grouped[0]]]
-        curve = StepCurve(response.time, response.event, strata=strata)
+        curve = StepCurve(response.time, response.event, entry=response.entry, strata=strata)
         return KaplanMeier("", response, strata, curve, self._time_unit).plot(kind, None, ax=ax)
 
     def __repr__(self) -> str:

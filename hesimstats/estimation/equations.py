@@ -1,6 +1,5 @@
 """Models made of separate equations, each a likelihood of linear predictors on some rows."""
 
-import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,7 +12,14 @@ from hesimstats.data.formulas import Design, check_rank, drop_missing
 from hesimstats.errors import InputError
 from hesimstats.estimation.densities import Rows
 from hesimstats.estimation.model import FitModel
-from hesimstats.estimation.newton import Derivatives, Optimum, join_optima, maximize, standardizer
+from hesimstats.estimation.newton import (
+    Derivatives,
+    Optimum,
+    join_optima,
+    maximize,
+    slices_of,
+    standardizer,
+)
 from hesimstats.estimation.sample import Sample
 
 
@@ -130,7 +136,7 @@ class Regression(Equation):
         self.rows, self.density, self.start = rows, density, start
         self.matrices = [matrix @ scaler for matrix, scaler in zip(matrices, scalers, strict=True)]
         self.transform = block_diag(*scalers)
-        self.parts = _slices([len(scaler) for scaler in scalers])
+        self.parts = slices_of([len(scaler) for scaler in scalers])
 
     def predictors(self, x: np.ndarray) -> list[np.ndarray]:
         """Return each linear predictor."""
@@ -174,10 +180,6 @@ def _cross(left: np.ndarray, weights: np.ndarray, right: np.ndarray) -> np.ndarr
     return np.einsum("np,nq->pq", left * weights[:, None], right)
 
 
-def _slices(sizes: Sequence[int]) -> list[slice]:
-    return [slice(*pair) for pair in itertools.pairwise([0, *itertools.accumulate(sizes)])]
-
-
 class EquationModel(FitModel):
     """A model whose equations share no coefficient, so that each is maximised alone."""
 
@@ -190,7 +192,7 @@ class EquationModel(FitModel):
     ) -> None:
         super().__init__(names, sample, name)
         sizes = [len(equation.transform) for equation in equations]
-        self._equations = list(zip(equations, _slices(sizes), strict=True))
+        self._equations = list(zip(equations, slices_of(sizes), strict=True))
 
     def _maximize(self, weights: np.ndarray | None, start: np.ndarray | None) -> Optimum:
         weights = np.ones(self._patients().rows.size) if weights is None else weights

@@ -43,7 +43,7 @@ def plot_curves(
     fitted, observed = [], []
     for name, fit in fits.items():
         if newdata is None:
-            lines = _by_group(fit, _grouping(fits), grid, kind, level)
+            lines = lines_by_group(fit, grouping_columns(fits), grid, kind, level)
         else:
             lines = _by_row(fit, fits, newdata, grid, kind, level)
         for group, line, steps in lines:
@@ -83,17 +83,21 @@ def _by_row(
     rows = covariate_rows([other._as_curve() for other in fits.values()], newdata)
     varying = rows.loc[:, rows.nunique() > 1]
     for row, line in fit.predict(newdata, grid, kind, level).groupby("row"):
-        yield _group_name({name: column.iloc[row] for name, column in varying.items()}), line, None
+        yield group_name({name: column.iloc[row] for name, column in varying.items()}), line, None
 
 
-def _group_name(values: Mapping[Any, Any]) -> str | None:
-    parts = (
-        value if isinstance(value, str) else f"{name} = {value:g}" for name, value in values.items()
-    )
-    return ", ".join(parts) or None
+def group_name(values: Mapping[Any, Any]) -> str | None:
+    """Return a legend's name for the patients with these values, or None if there are none."""
+
+    def text(name: Any, value: Any) -> str:
+        if isinstance(value, str):
+            return value
+        return f"{name} = {value:g}" if isinstance(value, float) else f"{name} = {value}"
+
+    return ", ".join(text(name, value) for name, value in values.items()) or None
 
 
-def _grouping(fits: Mapping[Any, "SurvivalResults"]) -> list[str]:
+def grouping_columns(fits: Mapping[Any, "SurvivalResults"]) -> list[str]:
     """Return the first few categorical covariates, or failing those the first with two values."""
     fit = next(iter(fits.values()))
     rows = fit.model._rows().iloc[fit._members]
@@ -107,9 +111,10 @@ def _grouping(fits: Mapping[Any, "SurvivalResults"]) -> list[str]:
     return chosen or [name for name, count in counts.items() if count == 2][:1]
 
 
-def _by_group(
+def lines_by_group(
     fit: "SurvivalResults", columns: list[str], grid: np.ndarray, kind: str, level: float | None
 ) -> _Lines:
+    """Yield each group's name, its mean fitted curve, and its Kaplan-Meier steps if they apply."""
     model, sample = fit.model, fit.model._patients()
     data = sample.data.take(sample.rows[fit._members])
     response, weights = model._response[fit._members], model._weights(sample.weights)[fit._members]
@@ -137,7 +142,7 @@ def _by_group(
                 height = np.append(left, left[-1])
                 height = height if kind == "survival" else -np.log(height)
             steps = pd.DataFrame({"time": at, "estimate": height})[at <= grid.max()]
-        yield _group_name(dict(zip(columns, values, strict=True))), line, steps
+        yield group_name(dict(zip(columns, values, strict=True))), line, steps
 
 
 class _Average:

@@ -1,6 +1,5 @@
 """Several survival curves fitted side by side, whose coefficients are one joint parameter."""
 
-import itertools
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
@@ -12,7 +11,7 @@ from scipy.linalg import block_diag
 
 from hesimstats.errors import InputError, quoted, suggest
 from hesimstats.estimation.model import FitModel
-from hesimstats.estimation.newton import Optimum, join_optima
+from hesimstats.estimation.newton import Optimum, join_optima, slices_of
 from hesimstats.estimation.results import FitResults
 from hesimstats.estimation.sample import Sample
 from hesimstats.estimation.survival_results import SurvivalResults
@@ -65,8 +64,8 @@ class JointModel(FitModel):
         """Take the parts by the prefix of their coefficients' names."""
         self._parts = dict(parts)
         samples = [part._patients() for part in parts.values()]
-        self._columns = _slices(len(part._names) for part in parts.values())
-        self._contributions = _slices(sample.rows.size for sample in samples)
+        self._columns = slices_of(len(part._names) for part in parts.values())
+        self._contributions = slices_of(sample.rows.size for sample in samples)
         weights = [sample.weights for sample in samples if sample.weights is not None]
         sample = Sample(
             samples[0].data,
@@ -115,10 +114,6 @@ class JointModel(FitModel):
         """Return the log-likelihood at coefficients given by name or by position."""
         values = self._in_order(params)
         return sum(part.loglike(values[columns]) for part, columns, _ in self._pieces())
-
-
-def _slices(sizes: Iterable[int]) -> list[slice]:
-    return [slice(*ends) for ends in itertools.pairwise([0, *itertools.accumulate(sizes)])]
 
 
 class JointResults(FitResults):

@@ -14,11 +14,11 @@ from hesimstats.data.frames import as_frame, check_labels
 from hesimstats.data.levels import tails
 from hesimstats.data.summary import Summary
 from hesimstats.errors import InputError, check_choice, listing, quoted
-from hesimstats.estimation.fit_checks import _group_name
+from hesimstats.estimation.fit_checks import group_name
+from hesimstats.estimation.observations import extra_columns, usable_rows
 from hesimstats.estimation.prediction import checked_kind, predict_curve
 from hesimstats.estimation.response import Response
 from hesimstats.estimation.sample import Sample
-from hesimstats.estimation.survreg import _extra_columns, _usable_rows
 
 _MOST_VALUES = 20  # A column of numbers with more is taken for a measurement, not a grouping.
 _OWN_COLUMNS = {"row", "time", "p", "at_risk", "events", "censored", "estimate", "lower", "upper"}
@@ -68,8 +68,8 @@ def kaplan_meier(
     frame = as_frame(data, "data")
     left, right = split_formula(formula)
     columns = _strata_columns(right, frame)
-    extras = _extra_columns(frame, weights=weights)
-    rows, response = _usable_rows(left, columns, frame, None, extras, functions)
+    extras = extra_columns(frame, weights=weights)
+    rows, response = usable_rows(left, columns, frame, None, extras, functions)
     if response.in_interval.any():
         raise InputError(
             f"{left} has events known only to an interval, and a Kaplan-Meier estimate needs their "
@@ -333,7 +333,7 @@ class KaplanMeier(CurveLike):
 
         check_choice("kind", kind, ["survival", "cumhaz", "loglog"])
         table = self._tables(0.95 if level is None else level)
-        names = np.array([_group_name(row) for row in self._strata.to_dict("records")] or [None])
+        names = np.array([group_name(row) for row in self._strata.to_dict("records")] or [None])
         table["line"] = names[table["row"]]
         table = table.drop(columns=["lower", "upper"]) if level is None else table
         return plot_steps(table, kind, self._time_unit, ax)

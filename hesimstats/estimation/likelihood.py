@@ -15,11 +15,10 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from hesimstats.curves.family import LINKS, Family
-from hesimstats.estimation.location_scale import RowDerivatives, shortcut_for
-from hesimstats.estimation.newton import standardizer
+from hesimstats.estimation.location_scale import STEP, LocationScale, RowDerivatives, shortcut_for
+from hesimstats.estimation.newton import slices_of, standardizer
 from hesimstats.estimation.response import Response
 
-_STEP = 1e-4  # Balances truncation against rounding in a second difference.
 _CHUNK_ROWS = 4096
 
 
@@ -70,9 +69,8 @@ class Likelihood:
         self.family = family
         self.free = [name for name, (terms, _) in designs.items() if terms]
         self.terms = [list(designs[name][0]) for name in self.free]
-        edges = np.cumsum([0, *map(len, self.terms)])
-        self.slices = [slice(*pair) for pair in itertools.pairwise(edges)]
-        self.size, self.rows = int(edges[-1]), len(response.lower)
+        self.slices = slices_of(map(len, self.terms))
+        self.size, self.rows = sum(map(len, self.terms)), len(response.lower)
         self._constant = [terms == ["Intercept"] for terms in self.terms]
         matrices = [designs[name][1] for name in self.free]
         scalers = [
@@ -90,8 +88,8 @@ class Likelihood:
 
     @property
     def has_exact_derivatives(self) -> bool:
-        """Whether the derivatives come from formulas, and so are cheap."""
-        return self._shortcut is not None
+        """Whether all the derivatives come from formulas, and so are cheap."""
+        return isinstance(self._shortcut, LocationScale)
 
     def along(self, directions: np.ndarray) -> "Likelihood":
         """Return this likelihood with x moving the predictors along the columns of `directions`.
@@ -118,7 +116,7 @@ class Likelihood:
         self._to_standard = np.linalg.solve(self._scaler, self.transform)
         axes = list(directions.T)
         moves = np.array([*axes, *(axes[i] + axes[j] for i, j in self._pairs)])
-        self._stencil = _STEP * np.vstack([np.zeros(len(axes)), moves, -moves])
+        self._stencil = STEP * np.vstack([np.zeros(len(axes)), moves, -moves])
 
     def working(self, params: np.ndarray) -> np.ndarray:
         """Return the working coordinates of some coefficients."""
@@ -163,7 +161,10 @@ class Likelihood:
             value = value + family.cumhaz(chunk.entry, **parameters)
             value = np.where(value > 1e-9, np.nan, value)  # A spline's survival must not rise.
         if chunk.upper is not None:
-            return value + np.log(-np.expm1(cumhaz - family.cumhaz(chunk.upper, **parameters)))
+            within = family.cumhaz(chunk.upper, **parameters) - cumhaz
+            if chunk.background is not None:  # The event may have come from either cause.
+                within = within + chunk.background * (chunk.upper - chunk.time)
+            return value + np.log(-np.expm1(-within))
         if not chunk.exact:
             return value
         if chunk.background is not None:
@@ -182,8 +183,8 @@ class Likelihood:
         values = self._row_values(chunk, shifted)
         count, moves = len(self.free), len(self._stencil) // 2
         centre, ahead, behind = values[0], values[1 : moves + 1], values[moves + 1 :]
-        first = (ahead[:count] - behind[:count]) * (0.5 / _STEP)
-        bends = (ahead + behind - 2 * centre) * (1 / _STEP**2)
+        first = (ahead[:count] - behind[:count]) * (0.5 / STEP)
+        bends = (ahead + behind - 2 * centre) * (1 / STEP**2)
         second = {(j, j): bends[j] for j in range(count)}
         for bend, (i, j) in zip(bends[count:], self._pairs, strict=True):
             second[i, j] = (bend - bends[i] - bends[j]) * 0.5

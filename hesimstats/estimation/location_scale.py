@@ -7,6 +7,7 @@ F is the log density of the standard distribution for an event, and otherwise it
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,8 +19,9 @@ from hesimstats.curves.family import Family
 
 # Each row's value, first derivatives by predictor, and second derivatives by pair of predictors.
 RowDerivatives = tuple[np.ndarray, Sequence[np.ndarray], Mapping[tuple[int, int], np.ndarray]]
-_Standard = Callable[[np.ndarray, bool], tuple[np.ndarray, np.ndarray, np.ndarray]]
+_Standard = Callable[[np.ndarray, bool], tuple[np.ndarray, ...]]
 
+STEP = 1e-4  # Balances truncation against rounding in a second difference.
 _LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
 
 
@@ -77,7 +79,58 @@ class LocationScale:
         return [value, slope, bend, slope * z, across, across * z]
 
 
-_SHORTCUTS = {
+def _log_gamma(z: np.ndarray, event: bool, q: np.ndarray) -> tuple[np.ndarray, ...]:
+    log_hazard, cumhaz = FAMILIES["gengamma"]._log_hazard_and_cumhaz(1.0, mu=-z, sigma=1.0, Q=q)
+    slope = -z * special.exprel(q * z)
+    if event:
+        return log_hazard - cumhaz, slope, -np.exp(q * z)
+    hazard = np.exp(log_hazard)
+    return -cumhaz, -hazard, np.where(hazard > 0, -hazard * (hazard + slope), 0.0)
+
+
+class GenGammaShortcut:
+    """The generalised gamma: exact in mu and sigma, so that only Q is differenced."""
+
+    def derivatives(
+        self, predictors: Sequence[np.ndarray], time: np.ndarray, entry: Any, event: bool
+    ) -> RowDerivatives:
+        """Return the derivatives of rows that all end in the event, or are all censored."""
+        nearby = predictors[2] + STEP * np.array([0, 1, -1])[:, None, None]
+        at_fixed_q = LocationScale(partial(_log_gamma, q=nearby), (1, -1), (0, 1))
+        value, first, second = at_fixed_q.derivatives(predictors, time, entry, event)
+        in_q = [(values[1] - values[2]) * (0.5 / STEP) for values in (*first, value)]
+        bends = {pair: bend[0] for pair, bend in second.items()}
+        bends |= {(0, 2): in_q[0], (1, 2): in_q[1]}
+        bends[2, 2] = (value[1] + value[2] - 2 * value[0]) * (1 / STEP**2)
+        return value[0], [first[0][0], first[1][0], in_q[2]], bends
+
+
+class GammaShortcut(GenGammaShortcut):
+    """The gamma, as the generalised gamma with mu = log(shape / rate), sigma = Q = shape**-0.5."""
+
+    def derivatives(
+        self, predictors: Sequence[np.ndarray], time: np.ndarray, entry: Any, event: bool
+    ) -> RowDerivatives:
+        """Return the derivatives of rows that all end in the event, or are all censored."""
+        log_shape, log_rate = predictors
+        q = np.exp(-log_shape / 2)
+        general = [log_shape - log_rate, -log_shape / 2, q]
+        value, first, second = super().derivatives(general, time, entry, event)
+
+        def by_shape(in_mu: np.ndarray, in_sigma: np.ndarray, in_q: np.ndarray) -> np.ndarray:
+            return in_mu - 0.5 * in_sigma - (0.5 * q) * in_q
+
+        mixed = [
+            by_shape(*(second[(i, j) if (i, j) in second else (j, i)] for i in range(3)))
+            for j in range(3)
+        ]
+        bends = {(0, 0): by_shape(*mixed) + (q / 4) * first[2], (0, 1): -mixed[0]}
+        return value, [by_shape(*first), -first[0]], bends | {(1, 1): second[0, 0]}
+
+
+_SHORTCUTS: dict[type, LocationScale | GenGammaShortcut] = {
+    type(FAMILIES["gamma"]): GammaShortcut(),
+    type(FAMILIES["gengamma"]): GenGammaShortcut(),
     type(FAMILIES["exponential"]): LocationScale(_extreme_value, None, (0, -1)),
     type(FAMILIES["weibull"]): LocationScale(_extreme_value, (0, 1), (1, 1)),
     type(FAMILIES["loglogistic"]): LocationScale(_logistic, (0, 1), (1, 1)),
@@ -85,6 +138,6 @@ _SHORTCUTS = {
 }
 
 
-def shortcut_for(family: Family) -> LocationScale | None:
+def shortcut_for(family: Family) -> LocationScale | GenGammaShortcut | None:
     """Return the exact derivatives of a family, if there are any. A subclass has none."""
     return _SHORTCUTS.get(type(family))

@@ -11,6 +11,7 @@ from hesimstats.data.frames import as_frame, check_labels, require_columns
 from hesimstats.errors import DataWarning, InputError, ModelWarning, listing, quoted, suggest, warn
 from hesimstats.estimation.joint import JointModel, naming, options_for_each
 from hesimstats.estimation.multistate_results import Move, MultiStateResults, label
+from hesimstats.estimation.sample import row_values
 from hesimstats.estimation.survreg import SurvivalModel
 
 
@@ -111,6 +112,7 @@ class MultiStateModel(JointModel):
         }
         self._fixed = self._transition_columns(parts[""]) if "" in parts else {m: {} for m in rows}
         self._check_clock()
+        self._check_one_move_a_stay()
 
     def _transition_columns(self, joint: SurvivalModel) -> dict[Move, dict[str, Any]]:
         """Return, for each transition of a joint fit, the covariates that merely identify it."""
@@ -133,6 +135,29 @@ class MultiStateModel(JointModel):
                     DataWarning,
                 )
         return fixed
+
+    def _check_one_move_a_stay(self) -> None:
+        """Warn of a patient who is recorded as leaving a state by two ways at once."""
+        sample, moves = self._patients(), []
+        if sample.subject is None:
+            return
+        subjects = row_values(sample.data, sample.subject, "subject").to_numpy()
+        for (origin, destination), prefix in self._prefixes.items():
+            part, members = self._parts[prefix], self._members[origin, destination]
+            response, rows = part._response[members], part._patients().rows[members]
+            stays = {"subject": subjects[rows], "from": origin, "to": destination}
+            moves.append(pd.DataFrame(stays | vars(response))[response.event])
+        made = pd.concat(moves).drop_duplicates()
+        # On a reset clock, two stays of a patient who can return may simply be equally long.
+        can_return = made["from"].isin(made["to"]) & (made["entry"] == 0)
+        twice = made[made.drop(columns="to").duplicated() & ~can_return]
+        if len(twice):
+            who, state = (listing(twice[name].unique()) for name in ("subject", "from"))
+            warn(
+                f"Patients {who} leave {state} by two transitions at once. Only the one that was "
+                "made should have status 1; otherwise the hazards are too high.",
+                DataWarning,
+            )
 
     def _check_clock(self) -> None:
         """Warn of a later state whose times seem to be on the other clock."""
@@ -163,15 +188,15 @@ def _rows_by_move(frame: pd.DataFrame, origin: str, destination: str) -> dict[Mo
             f"they are missing in rows [{listing(frame.index[gaps])}]."
         )
     check_labels([*states[origin].unique(), *states[destination].unique()], "the states")
-    groups = states.groupby([origin, destination], observed=True, sort=True).indices
-    plain = {tuple(np.array(state).item() for state in move): rows for move, rows in groups.items()}
+    groups: dict[Any, Any] = states.groupby([origin, destination], observed=True, sort=True).indices
+    plain = {(np.array(a).item(), np.array(b).item()): rows for (a, b), rows in groups.items()}
     for start, end in plain:
         if start == end:
             raise InputError(
                 f"Some rows go from {quoted(start)} to itself. Record a censored stay as a row "
                 "for each state it could have moved to, with status 0."
             )
-    return plain  # type: ignore[return-value]
+    return plain
 
 
 def _from_first_state(rows: Mapping[Move, np.ndarray]) -> dict[Move, np.ndarray]:

@@ -36,8 +36,7 @@ class MultiStateResults(JointResults):
 
     def __getitem__(self, transition: Move | str) -> SurvivalResults:
         moves = {label(move): move for move in self}
-        is_pair = isinstance(transition, tuple) and len(transition) == 2
-        name = label(transition) if is_pair else str(transition)  # type: ignore[arg-type]
+        name = "->".join(map(str, transition if isinstance(transition, tuple) else [transition]))
         if name not in moves:
             raise InputError(
                 f"The fit has no transition {quoted(name)}; write fit[origin, destination]. "

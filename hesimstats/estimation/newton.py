@@ -5,7 +5,8 @@ It works in coordinates of the caller's choosing, in which a step of 1 should be
 away from each other has no useful maximum, and is reported as such.
 """
 
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -79,6 +80,11 @@ class Optimum:
             f"{advice}".strip(),
             ConvergenceWarning,
         )
+
+
+def slices_of(sizes: Iterable[int]) -> list[slice]:
+    """Return where each part lies when parts of these sizes are joined end to end."""
+    return [slice(*ends) for ends in itertools.pairwise([0, *itertools.accumulate(sizes)])]
 
 
 def join_optima(parts: Sequence[Optimum]) -> Optimum:

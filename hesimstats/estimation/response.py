@@ -10,6 +10,8 @@ from hesimstats.data.formulas import evaluate_expression
 from hesimstats.errors import InputError, listing
 
 _FORMS = "Surv(time, status), Surv(start, stop, status) or Interval(left, right)"
+_ROLES = {1: ("time",), 2: ("time", "status"), 3: ("start", "time", "status")}
+_KEYWORDS = {"time2": "time", "stop": "time", "event": "status"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,12 +82,14 @@ def read_response(left: str, frame: pd.DataFrame, functions: Any = None) -> Resp
 
 
 def _surv(*parts: Any, **named: Any) -> dict[str, Any]:
-    keywords = ("start", "time", "time2", "stop", "event", "status")
-    parts += tuple(named.pop(keyword) for keyword in keywords if keyword in named)
-    roles = {1: ["time"], 2: ["time", "status"], 3: ["start", "time", "status"]}
-    if named or len(parts) not in roles:
+    roles = _ROLES.get(len(parts) + len(named), ())
+    keywords = _KEYWORDS | ({"time": "start"} if {"time2", "stop"} & set(named) else {})
+    given = {keywords.get(keyword, keyword): part for keyword, part in named.items()}
+    unnamed = [role for role in roles if role not in given]
+    if not roles or len(given) < len(named) or not set(given) <= set(roles):
         raise InputError(f"write {_FORMS}.")
-    return dict(zip(roles[len(parts)], parts, strict=True))
+    given |= dict(zip(unnamed, parts, strict=True))
+    return {role: given[role] for role in roles}
 
 
 def _interval(left: Any, right: Any) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -375,6 +376,6 @@ def _coefficient_text(value: float) -> str:
 
 
 def _lower_tail(alpha: float, level: float | None) -> float:
-    if level is None and not (isinstance(alpha, float) and 0 < alpha < 1):
+    if level is None and not (isinstance(alpha, Real) and 0 < alpha < 1):
         raise InputError(f"alpha is {quoted(alpha)}; it must lie between 0 and 1, as 0.05 does.")
     return alpha / 2 if level is None else tails(level)[0]

@@ -12,7 +12,7 @@ from hesimstats.errors import InputError, listing, quoted, suggest
 
 def row_values(data: pd.DataFrame, source: Any, what: str) -> pd.Series:
     """Return a value for each row of the data, given a column's name or the values themselves."""
-    if isinstance(source, Hashable) and np.ndim(source) == 0:  # type: ignore[arg-type]
+    if np.ndim(source) == 0 and isinstance(source, Hashable):
         if source not in data.columns:
             raise InputError(
                 f"{what}={quoted(source)} is not a column of the data. "

@@ -5,7 +5,7 @@ coefficients multiply cubes that are nearly alike. So the search moves along dir
 change the log hazard at the event times by about 1, and in different ways.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -18,6 +18,7 @@ from hesimstats.estimation.likelihood import Likelihood
 from hesimstats.estimation.newton import Derivatives, Optimum, maximize, refine_many
 
 _ONE_PEAK = (Spline, Piecewise, FracPoly)
+_SCOUTING_STEPS = 30
 _PROBES = 200  # The event times, per chunk, at which sensitivity is measured.
 
 
@@ -33,15 +34,16 @@ def search(
     found = [
         climb(likelihood, weights, _first_params(likelihood, weights, level)) for level in levels
     ]
+    others: Iterable[np.ndarray] = ()
     if not _best(found).converged and len(likelihood.free) > 1:
         # An edge reached from one side may hide a higher maximum elsewhere.
-        for params in _starts_around(likelihood, levels[0]):
-            scout = _climb_along(suited(likelihood, params), weights, params, max_steps=12)
-            if scout.value > _best(found).value + 1e-6 * weights.mean():
-                found.append(climb(likelihood, weights, scout.params))
+        others, steps = _starts_around(likelihood, levels[0]), 12
     elif len(likelihood.free) > 2 and not isinstance(likelihood.family, _ONE_PEAK):
-        others = _other_peaks(likelihood, weights, _best(found))
-        found += [climb(likelihood, weights, params) for params in others]
+        others, steps = _other_peaks(likelihood, weights, _best(found)), _SCOUTING_STEPS
+    for params in others:
+        scout = _climb_along(suited(likelihood, params), weights, params, steps)
+        if scout.value > _best(found).value + 1e-6 * weights.mean():
+            found.append(climb(likelihood, weights, scout.params))
     return _best(found)
 
 
@@ -115,19 +117,26 @@ def _starts_around(likelihood: Likelihood, level: np.ndarray) -> Iterator[np.nda
 def climb(likelihood: Likelihood, weights: np.ndarray, params: np.ndarray) -> Optimum:
     """Return the optimum reached from some coefficients."""
     directions = _directions(likelihood, params)
-    for _ in range(3):
-        optimum = _climb_along(likelihood.along(directions), weights, params)
-        if optimum.status == "edge" or not np.isfinite(optimum.value):
+    optimum = _climb_along(likelihood.along(directions), weights, params)
+    for turns_left in (2, 1, 0):
+        if not np.isfinite(optimum.value):
             break
-        # Differences are accurate only if the directions still suit the place reached.
+        # Differences, and so the verdict, hold only if the directions still suit the place reached.
+        at_edge = optimum.status == "edge"
         before, directions = directions, _directions(likelihood, optimum.params)
+        if at_edge:  # Longer steps along a flat direction would make it pass for a curved one.
+            directions *= np.minimum(np.diag(before) / np.diag(directions), 1.0)
         stretch = np.linalg.svd(np.linalg.solve(before, directions), compute_uv=False)
         if stretch[0] < 10 and stretch[-1] > 0.1:
             break
-        params = optimum.params
-    else:
-        if stretch[-1] < 0.1:  # Still narrowing: the curve is collapsing onto single times.
-            return replace(optimum, status="failed", loose=None)
+        if not turns_left or not stretch[-1] > 1e-12 * stretch[0]:
+            collapsing = stretch[-1] < 0.1 and not at_edge  # Still narrowing onto single times.
+            return replace(optimum, status="failed", loose=None) if collapsing else optimum
+        steps = _SCOUTING_STEPS if at_edge else 200
+        further = _climb_along(likelihood.along(directions), weights, optimum.params, steps)
+        if at_edge and further.status == "failed":
+            break
+        optimum = further
     return optimum
 
 
@@ -177,7 +186,7 @@ def _directions(likelihood: Likelihood, params: np.ndarray) -> np.ndarray:
     done: list[int] = []
     for j in sorted(range(count), key=lambda k: -len(terms[k])):
         size = np.sqrt(np.mean(slopes[:, j] ** 2))
-        if not size > 0:
+        if not 0 < size < np.inf:
             continue
         # A log or a logit has a scale of its own: it must stay flat where it runs to an edge.
         has_scale = likelihood.family.parameters[likelihood.free[j]] != "identity"

@@ -8,16 +8,16 @@ import pandas as pd
 
 from hesimstats.curves.base import years_per
 from hesimstats.curves.family import Family, as_family
-from hesimstats.data.formulas import Design, check_rank, columns_used, drop_missing, split_formula
+from hesimstats.data.formulas import Design, check_rank, columns_used, split_formula
 from hesimstats.data.frames import as_frame
-from hesimstats.errors import ConvergenceWarning, InputError, check_choice, listing, quoted, warn
+from hesimstats.errors import ConvergenceWarning, InputError, check_choice, quoted, warn
 from hesimstats.estimation import search
 from hesimstats.estimation.cure import Cured
 from hesimstats.estimation.likelihood import Likelihood
 from hesimstats.estimation.model import FitModel
 from hesimstats.estimation.newton import Optimum
-from hesimstats.estimation.response import Response, read_response
-from hesimstats.estimation.sample import Sample, row_values
+from hesimstats.estimation.observations import extra_columns, take_rows, usable_rows
+from hesimstats.estimation.sample import Sample
 from hesimstats.estimation.survival_results import SurvivalResults
 
 
@@ -135,15 +135,15 @@ class SurvivalModel(FitModel):
 
         written = [side for side in dict.fromkeys(sides.values()) if side != "1"]
         covariates = [column for side in written for column in columns_used(side, data, functions)]
-        extras = _extra_columns(data, weights=weights, background=background)
-        rows, self._response = _usable_rows(left, covariates, data, rows, extras, functions)
+        extras = extra_columns(data, weights=weights, background=background)
+        rows, self._response = usable_rows(left, covariates, data, rows, extras, functions)
         kept = {role: values[rows] for role, values in extras.items()}
         sample = Sample(data, rows, subject, kept.get("weights"))
 
         self._is_relative = background is not None
         self.family = family._for_data(*self._placing_times(sample))
         fitted = self.family if self._cure is None else Cured(self.family, self._cure == "mixture")
-        self._designs, matrices = _designs(fitted, sides, _take(data, rows), functions)
+        self._designs, matrices = _designs(fitted, sides, take_rows(data, rows), functions)
         self._likelihood = Likelihood(fitted, self._response, kept.get("background"), matrices)
         names = [f"{p}:{term}" for p, design in self._designs.items() for term in design.terms]
         if not names:
@@ -168,7 +168,7 @@ class SurvivalModel(FitModel):
     def _rows(self) -> pd.DataFrame:
         """Return the covariates of the rows that are used."""
         sample = self._patients()
-        return _take(sample.data[self._covariates()], sample.rows)
+        return take_rows(sample.data[self._covariates()], sample.rows)
 
     def _events(self) -> int:
         sample, event = self._patients(), self._response.event
@@ -268,68 +268,6 @@ def _right_sides(family: Family, right: str, ancillary: Any, cured: bool) -> dic
             )
         sides[name] = side.strip().removeprefix("~").strip()
     return sides
-
-
-def _extra_columns(data: pd.DataFrame, **sources: Any) -> dict[str, np.ndarray]:
-    """Return the weights and the background hazard, for each row of the data, where given."""
-    columns = {}
-    for role, source in sources.items():
-        if source is None:
-            continue
-        if role == "background" and isinstance(source, float | int | np.number):
-            source = np.full(len(data), source)
-        elif hasattr(source, "cumhaz"):
-            raise InputError(
-                f"{role} must be a column, or a number for each row, and not a curve. For a "
-                "background, give each patient's population hazard at the time of exit."
-            )
-        given = row_values(data, source, role)
-        values = pd.to_numeric(given, errors="coerce").to_numpy(float, na_value=np.nan, copy=True)
-        bad = given.notna().to_numpy() & ~((values >= 0) & np.isfinite(values))
-        if bad.any():
-            raise InputError(
-                f"{role} is {listing(given[bad], 3)} in rows {listing(data.index[bad])}; "
-                "it must be a finite number, at least 0."
-            )
-        columns[role] = values
-    return columns
-
-
-def _take(frame: pd.DataFrame, rows: np.ndarray) -> pd.DataFrame:
-    return frame if rows.size == len(frame) else frame.take(rows)
-
-
-def _usable_rows(
-    left: str,
-    covariates: list[str],
-    data: pd.DataFrame,
-    rows: np.ndarray | None,
-    extras: Mapping[str, np.ndarray],
-    functions: Any,
-) -> tuple[np.ndarray, Response]:
-    """Return the positions of the rows that have everything needed, and their response."""
-    rows = np.arange(len(data)) if rows is None else rows
-    # A missing end of an interval is an open end.
-    outcome = [] if left.startswith("Interval") else columns_used(left, data, functions)
-    needed = {column: data[column].to_numpy() for column in [*outcome, *covariates]}
-    needed = {name: values[rows] for name, values in (needed | dict(extras)).items()}
-    complete = ~np.any([pd.isna(values) for values in needed.values()] or [rows < 0], axis=0)
-    response = read_response(left, _take(data, rows[complete]), functions)
-    usable = ~np.isnan(response.lower)
-    if not (complete.all() and usable.all()):
-        needed[left] = np.zeros(rows.size)
-        needed[left][np.flatnonzero(complete)[~usable]] = np.nan
-        drop_missing(pd.DataFrame(needed, data.index[rows]), needed)
-    rows = rows[complete]
-    if "weights" in extras:
-        usable &= extras["weights"][rows] > 0
-    response = response[usable]
-    if not response.event.any():
-        raise InputError(
-            f"{left} has no events in its {np.count_nonzero(usable):,} usable rows, so no curve "
-            "can be fitted. Check that the status is 1 for an event."
-        )
-    return rows[usable], response
 
 
 def _designs(

@@ -160,3 +160,14 @@ def test_the_smoothed_hazard_follows_the_truth_to_both_ends():
     at, smoothed = ax.lines[-1].get_data()
     assert at[-1] > 4.9
     np.testing.assert_allclose(smoothed, 2 * at / 25, atol=0.01, rtol=0.08)
+
+
+def test_ancillary_covariates_do_not_lose_the_exponential():
+    fits = hs.compare_survival(FORMULA, DATA, ["exponential", "weibull"], ancillary="arm")
+    assert fits.frame.set_index("dist")["parameters"].to_dict() == {"weibull": 5, "exponential": 3}
+
+
+def test_groups_that_are_neither_text_nor_numbers_are_named_in_a_plot():
+    data = DATA.assign(band=pd.cut(DATA["age"], [0, 60, 120]))
+    figure = hs.compare_survival("Surv(t, d) ~ band", data, ["weibull"]).plot()
+    assert any("(60, 120]" in ax.get_title() for ax in figure.axes)

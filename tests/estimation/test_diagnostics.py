@@ -39,6 +39,27 @@ def test_only_the_term_whose_ratio_changes_is_flagged(shapes, crossing):
     assert "arm[T.B]" in str(check)
 
 
+@pytest.mark.parametrize("transform", ["km", "rank", "log"])
+def test_split_follow_up_counts_and_order_change_nothing(transform):
+    data = trial([1.0, 1.6], n=120).assign(t=lambda rows: np.ceil(rows.t * 5) / 5, w=2, start=0.0)
+    pieces = pd.concat(
+        [
+            data.assign(t=np.minimum(data.t, 1), d=data.d & (data.t <= 1)),
+            data[data.t > 1].assign(start=1.0),
+        ]
+    ).sample(frac=1, random_state=1)
+    whole = hs.proportional_hazards(
+        "Surv(t, d) ~ arm + age", pd.concat([data, data]), transform=transform
+    )
+    split = hs.proportional_hazards(
+        "Surv(start, t, d) ~ arm + age", pieces, weights="w", transform=transform
+    )
+    pd.testing.assert_frame_equal(split.frame, whole.frame, rtol=1e-3)
+    assert len(split.plot("loglog").lines) == 2
+    with pytest.raises(hs.InputError, match="whole numbers"):
+        hs.proportional_hazards("Surv(t, d) ~ arm", data.assign(w=0.5), weights="w")
+
+
 def test_the_plots_show_a_rising_ratio_and_each_group():
     check = hs.proportional_hazards("Surv(t, d) ~ age + arm", trial([0.8, 2.0]))
     panels = {ax.get_title(): ax for ax in check.plot().axes}
@@ -55,7 +76,7 @@ def test_the_plots_show_a_rising_ratio_and_each_group():
     ("formula", "error", "fact"),
     [
         ("Surv(t, d) ~ 1", hs.InputError, "no covariate"),
-        ("Surv(t / 2, t, d) ~ arm", hs.InputError, "delayed entry"),
+        ("Interval(t / 2, t) ~ arm", hs.InputError, "interval"),
         ("Surv(t, d) ~ age + I(2 * age)", hs.InputError, "age"),
         ("Surv(t, d & (arm == 'A')) ~ arm", hs.ConvergenceError, "no events"),
     ],

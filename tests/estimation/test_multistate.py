@@ -190,3 +190,10 @@ def test_a_cohort_model_gives_the_same_from_the_fit_as_from_its_probabilities(fi
         for transitions in (fit, fit.probabilities())
     )
     pd.testing.assert_frame_equal(whole, edited)
+
+
+def test_two_moves_that_end_one_stay_are_warned_of():
+    patient = DATA["patient_id"].iloc[0]
+    data = DATA.assign(status=DATA["status"].mask(DATA["patient_id"] == patient, 1))
+    with pytest.warns(hs.DataWarning, match=f"Patients {patient} leave 'Stable' by two"):
+        hs.multistate(formulas(RESET + "1"), data, clock="reset", subject="patient_id")

@@ -116,6 +116,57 @@ def test_a_gompertz_hazard_that_falls_or_starts_at_age_fifty(shape):
     assert (np.abs(fit.params - [shape, np.log(rate)]) < 3 * fit.bse).all()
 
 
+@pytest.mark.parametrize("dist", ["weibull_ph", hs.Spline(k=1)], ids=repr)
+@pytest.mark.parametrize("all_at_fifty", [False, True])
+def test_entry_in_middle_age_converges_in_years_and_in_days(dist, all_at_fifty):
+    rng = np.random.default_rng(1)
+    entry, arm = rng.uniform(50, 70, 800), rng.integers(2, size=800)
+    rate = 3e-5 * np.exp(0.4 * arm)
+    death = 10 * np.log(np.exp(entry / 10) + rng.exponential(size=800) / (10 * rate))
+    end = np.minimum(death, entry + 15)
+    data = {"entry": 50 if all_at_fifty else entry, "end": end, "died": death == end, "arm": arm}
+    years, days = (
+        hs.survreg(f"Surv(entry * {unit}, end * {unit}, died) ~ arm", data, dist).fit()
+        for unit in (1, 365)
+    )
+    assert days.llf + data["died"].sum() * np.log(365) == pytest.approx(years.llf, abs=1e-5)
+    assert days.bse.filter(like="arm").item() == pytest.approx(
+        years.bse.filter(like="arm").item(), rel=1e-3
+    )
+
+
+@pytest.mark.parametrize("dist", ["gamma", "gengamma"])
+def test_the_gamma_families_derivatives_match_plain_differences(dist):
+    formula = "Surv(time * (age > 55) / 3, time, status) ~ age"
+    # A background of 0 changes no value, but takes the general path.
+    quick, general = (
+        hs.survreg(formula, DATA, dist, ancillary="arm", background=background).fit()
+        for background in (None, 0)
+    )
+    np.testing.assert_allclose(quick.params, general.params, atol=1e-5)
+    np.testing.assert_allclose(quick.bse, general.bse, rtol=1e-3)
+
+
+def test_a_background_hazard_counts_within_an_interval():
+    data = {"left": [0, 1, 2], "right": [1, 2, np.inf]}
+    fit = hs.survreg("Interval(left, right) ~ 1", data, "exponential", background=0.1).fit()
+    assert np.exp(fit.params.item()) == pytest.approx(np.log(5 / 3) - 0.1)
+
+
+@pytest.mark.parametrize(
+    "left",
+    [
+        "Surv(time, status, start=time / 2)",
+        "Surv(time / 2, event=status, time2=time)",
+        "Surv(time=time / 2, time2=time, event=status)",
+        "Surv(status=status, stop=time, start=time / 2)",
+    ],
+)
+def test_keywords_of_surv_go_by_their_names(left):
+    fit = hs.survreg(f"{left} ~ 1", FOUR, "exponential").fit()
+    assert np.exp(fit.params.item()) == pytest.approx(3 / 5)
+
+
 def test_times_that_hardly_vary():
     times = 100 * np.exp(1e-3 * np.random.default_rng(3).normal(size=200))
     fit = hs.survreg("Surv(time) ~ 1", {"time": times}, hs.Spline(k=0, scale="normal")).fit()
