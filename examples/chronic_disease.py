@@ -62,14 +62,14 @@ def transitions():
 
 
 def build_model():
-    """Return the model, for 200 of the example patients."""
+    """Return the model, for the example patients aged 55 or more."""
     healthy = hs.population_utility(hs.column("age") + hs.time, 1 - hs.column("female"))
     kept = hs.Beta(mean=0.93, se=0.015, name="utility kept after each attack")
     injection = hs.Fixed(900, range=(600, 1500), name="price of injection")
     return hs.IndividualModel(
         transitions(),
         strategies=list(SEQUENCES),
-        patients=hs.datasets.load("patients").head(200),
+        patients=hs.datasets.load("patients").query("age >= 55"),
         utility={
             "Stable": healthy * kept ** hs.visits("Attack"),
             "Attack": healthy * hs.Beta(mean=0.55, se=0.05, name="utility kept during an attack"),
@@ -95,6 +95,6 @@ if __name__ == "__main__":
 
     folder = Path("output/chronic_disease")
     folder.mkdir(parents=True, exist_ok=True)
-    base_case = model.simulate(times=np.arange(0, 61, 2), replicates=100, step=10)
+    base_case = model.simulate(times=np.arange(0, 46), replicates=200, step=10)
     base_case.plot_survival().figure.savefig(folder / "survival.png")
     cea.plot_ceac().figure.savefig(folder / "acceptability.png")

@@ -15,7 +15,7 @@ from hesimstats.errors import InputError
 _DOTS_PER_INCH = 150  # Sharp on a dense screen.
 _PIXELS_PER_INCH = 84  # On the page, so that a plot's text is about as large as a table's.
 _LONGEST_OPEN = 40  # Rows.
-_INTERVAL = re.compile(r"(\S+) (\([-\d.,e+inf]+ to [-\d.,e+inf]+\))")
+_INTERVAL = re.compile(r"(-?\d\S*) (\([^()]{1,20} to [^()]{1,20}\))")
 
 
 @dataclass(frozen=True)

@@ -152,7 +152,7 @@ def test_an_unbounded_ratio_and_other_analyses_are_shown(tmp_path):
     scores = hs.mcda(draws, weights={"qalys": 0.75, "cost": 0.25}, scales=scales)
     page = Page(hs.report(scores, hs.cea(draws, wtp=10), tmp_path / "r.html"))
     assert page.of("h2") == ["Cost-effectiveness", "Multi-criteria analysis"]
-    assert any(limits.endswith(" to inf)") for limits in page.of("span"))
+    assert any(limits.endswith(" to no limit)") for limits in page.of("span"))
     assert len(page.of("figcaption")) == 4
 
 

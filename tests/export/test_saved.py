@@ -287,7 +287,7 @@ def test_other_files_are_refused(tmp_path):
     for path in tmp_path.iterdir():
         with pytest.raises(hs.InputError, match="not written by"):
             hs.load(path)
-    with pytest.raises(hs.InputError, match="Did you mean .table"):
+    with pytest.raises(hs.InputError, match=r"Did you mean 'table\.csv'"):
         hs.load(tmp_path / "tabel.csv")
 
 
