@@ -1,3 +1,5 @@
+from .export.workbook.write import to_excel as to_excel
+from .export.report import report as report
 from .export.saved_outcomes import load as load
 from .export.saved import save as save
 from .quantities.population_utility import population_utility as population_utility
