@@ -8,8 +8,15 @@ from typing import Any, TypeVar
 import numpy as np
 
 from hesimstats.quantities.lookups import Choice, ChosenQuantity, StepIndex
-from hesimstats.quantities.node import Node, rewrite
-from hesimstats.quantities.quantity import COMPARISONS, Constant, Operation, Quantity, Sum
+from hesimstats.quantities.node import Node, rewrite, walk
+from hesimstats.quantities.quantity import (
+    COMPARISONS,
+    ROUNDINGS,
+    Constant,
+    Operation,
+    Quantity,
+    Sum,
+)
 from hesimstats.quantities.scope import CLOCKS, Scope
 from hesimstats.quantities.variables import Variable
 
@@ -164,6 +171,11 @@ def is_stepwise(node: Node) -> bool:
     return not isinstance(node, Variable) and all(map(is_stepwise, node._children))
 
 
+def has_endless_steps(node: Node) -> bool:
+    """Return whether anything in a tree jumps for ever, as ``np.floor(time)`` does."""
+    return any(_is(x, *ROUNDINGS) and not CLOCKS.isdisjoint(x._needs) for x in walk(node))
+
+
 def _crossings(node: Node, seen: set[int]) -> Iterator[_Crossing]:
     if CLOCKS.isdisjoint(node._needs) or id(node) in seen:
         return
@@ -186,9 +198,10 @@ def jumps(node: Node, scope: Scope, entry: Any, upto: float) -> list[np.ndarray]
     found = []
     for line, levels in _crossings(node, set()):
         origin = start(line)
-        slope = np.round(later(line) - origin, 12)
+        with np.errstate(invalid="ignore"):  # A limit of infinity is never crossed.
+            slope = np.nan_to_num(np.round(later(line) - origin, 12), posinf=0.0, neginf=0.0)
         if levels is None:
-            count = int(np.ceil(np.max(np.abs(slope)) * upto)) + 1
+            count = int(np.ceil(np.max(np.abs(slope), initial=0.0) * upto)) + 1
             targets = [np.floor(origin) + (slope > 0) + np.sign(slope) * k for k in range(count)]
         else:
             targets = list(levels)

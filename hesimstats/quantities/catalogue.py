@@ -161,8 +161,13 @@ def _shared_name(name: str) -> InputError:
 
 
 def _claims(name: str, owner: Parameter | Block) -> set[str]:
-    """Return what a name takes up: a block has a stream for each member, used or not."""
-    return {name, *(f"{name}[{member}]" for member in (owner if isinstance(owner, Block) else ()))}
+    """Return what a name takes up: a block has a stream for each member, used or not.
+
+    Any two blocks of one name clash too, through the empty label.
+    """
+    if not isinstance(owner, Block):
+        return {name}
+    return {f"{name}[{member}]" for member in ("", *owner)}
 
 
 def _stem(group: list[tuple[Uncertain, Place]]) -> str:
@@ -187,7 +192,10 @@ def _names(
     for key, owner in owners.items():
         if name := owner.name or inherited.get(key):
             names[key] = name
-    for name, count in Counter(names.values()).items():
+    # A generated name may be shared by a parameter and a block, whose members' names are longer.
+    chosen = [owner.name for owner in owners.values() if owner.name]
+    of_blocks = [name for key, name in names.items() if isinstance(owners[key], Block)]
+    for name, count in [*Counter(chosen).items(), *Counter(of_blocks).items()]:
         if count > 1:
             raise _shared_name(name)
     taken = {claim for key, name in names.items() for claim in _claims(name, owners[key])}

@@ -73,7 +73,7 @@ class Scope:
         self._strategies = strategies
         self._parent: Scope | None = None
         self._gather: Callable[[Any], Any] | None = None
-        self._isolated = False
+        self._isolated = self._is_switched = False
         self._cache: dict[Any, tuple[Any, Any]] = {}
         self.from_left = False
         self.flags: Flags = {}
@@ -190,18 +190,25 @@ class Scope:
         return self._cache[key][1]
 
     def _switched(self, strategy: object) -> "Scope":
+        if self._parent is not None and self._is_switched:
+            return self._parent.under(strategy)  # The later switch overrules this one.
         if self._parent is not None:
             twin = self._parent.under(strategy)._derive(self._leaves)
             twin._gather, twin._isolated = self._gather, self._isolated
             twin.flags, twin.from_left = self.flags, self.from_left
             return twin
+        twin = self._derive(self._columns_of(strategy))
+        twin._is_switched = True
+        return twin
+
+    def _columns_of(self, strategy: object) -> dict[str, np.ndarray]:
         if self._strategies is None:
-            return self._derive({"column:strategy": np.array(strategy, dtype=object)})
+            return {"column:strategy": np.array(strategy, dtype=object)}
         row = self._strategies[self._strategies["strategy"] == strategy]
         if row.empty:
             known = self._strategies["strategy"]
             raise InputError(f"There is no strategy {quoted(strategy)}. {suggest(strategy, known)}")
-        return self._derive(column_leaves(row, STRATEGY))
+        return column_leaves(row, STRATEGY)
 
     def locate(self, mask: Any) -> str:
         """Describe the first point where a mask holds, as in ``" (draw 3, strategy 'SOC')"``."""

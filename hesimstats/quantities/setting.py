@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from hesimstats.quantities.blocks import Dirichlet, Member
+from hesimstats.quantities.blocks import Block, Dirichlet, Member
 from hesimstats.quantities.catalogue import Catalogue
 from hesimstats.quantities.functions import bounded
 from hesimstats.quantities.lookups import entries
@@ -20,10 +20,11 @@ T = TypeVar("T")
 class Share(Quantity):
     """A member of a Dirichlet of which some are set; the others share what is left."""
 
-    def __init__(self, block: Dirichlet, position: int, settings: dict[int, Quantity]) -> None:
+    def __init__(self, block: Block, position: int, settings: dict[int, Quantity]) -> None:
         self.block, self.position, self.settings = block, position, settings
-        self.value = settings.get(position)
-        if self.value is None:
+        if position in settings:
+            self.value = settings[position]
+        else:
             free = [Member(block, k) for k in range(len(block._base)) if k not in settings]
             taken = bounded(
                 Sum(tuple(settings.values())), f"The sum set in {block!r}", high=1 + 1e-9
@@ -32,7 +33,7 @@ class Share(Quantity):
             self.value = Member(block, position) / total * np.maximum(1 - taken, 0)
 
     def _evaluate(self, scope: Scope) -> np.ndarray:
-        return scope(self.value)  # type: ignore[arg-type]
+        return scope(self.value)
 
     def __repr__(self) -> str:
         return repr(self.value)
@@ -47,7 +48,7 @@ def with_values(tree: T, catalogue: Catalogue, values: Any) -> tuple[T, dict[str
         old = catalogue.find(name)
         new = as_quantity(value, f"The value for {name!r}")
         if isinstance(new, Constant):
-            new = Fixed(new.value, name=name)  # type: ignore[arg-type]
+            new = Fixed(float(new), name=name)
         elif isinstance(new, Parameter) and new._key not in names:
             names[new._key] = name
         swaps[old._key] = new
@@ -62,7 +63,7 @@ def _swapped(
     def swap(node: Node) -> Any:
         if isinstance(node, Member | Share) and node.block._key in shares:
             earlier = _swapped(getattr(node, "settings", {}), swaps, {})
-            return Share(node.block, node.position, earlier | shares[node.block._key])  # type: ignore[arg-type]
+            return Share(node.block, node.position, earlier | shares[node.block._key])
         return swaps.get(node._key) if isinstance(node, Uncertain) else None
 
     return rewrite(tree, swap)

@@ -3,6 +3,7 @@
 import hashlib
 import numbers
 import secrets
+from typing import Any
 
 import numpy as np
 
@@ -22,12 +23,12 @@ def resolve_seed(seed: object) -> int:
     return int(seed)
 
 
-def as_count(count: object, what: str) -> int:
+def as_count(count: Any, what: str) -> int:
     """Return a number of draws or replicates."""
     whole = isinstance(count, numbers.Real) and float(count).is_integer()
-    if isinstance(count, bool) or not whole or int(count) < 1:  # type: ignore[call-overload]
+    if isinstance(count, bool) or not whole or int(count) < 1:
         raise InputError(f"{what} is {count!r}; it must be a whole number, at least 1.")
-    return int(count)  # type: ignore[call-overload]
+    return int(count)
 
 
 def stream(seed: int, name: str) -> np.random.Generator:

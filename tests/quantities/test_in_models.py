@@ -41,6 +41,8 @@ def test_a_cycle_ends_before_a_step_however_it_is_written(two_years):
         (hs.steps(np.minimum(60 + hs.time, 100), {0: 1, 62.01: 0}), 2.01),
         (np.floor(np.clip(hs.time, a_min=1, a_max=3.5)), 10),
         (hs.time % 0.25 < 0.01, 0.2),
+        (hs.time < np.inf, 5),
+        (np.floor(np.minimum(hs.time, np.inf)), 10),
     ],
 )
 def test_capped_and_repeating_steps_are_exact_in_an_individual_model(value, expected):
@@ -83,3 +85,10 @@ def test_a_table_takes_intervals_and_ranges():
     assert found["upper"].tolist() == pytest.approx([1.1, 4])
     with pytest.raises(hs.InputError, match="dist='fixed'"):
         hs.table({"value": [1]}, name="price")
+
+
+def test_a_block_and_a_parameter_in_one_place_keep_their_names():
+    value = hs.Normal(1, 1) * hs.MultiNormal({"x": 1}, 1)["x"] * hs.MultiNormal({"x": 1}, 1)["x"]
+    model = hs.DecisionModel(["SOC"], qalys=value, costs=0)
+    for same in (model, model.replace(costs=1), model.set({"qalys[x]": 2, "qalys": 3})):
+        assert sorted(same.parameters()["name"]) == ["qalys", "qalys#2[x]", "qalys[x]"]

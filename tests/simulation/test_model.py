@@ -39,7 +39,7 @@ def test_unnamed_parameters_are_named_after_their_first_place():
     shared, block = hs.Normal(0, 1), hs.Dirichlet({"x": 1, "y": 1})
     costs = {"B": [shared, hs.Normal(0, 1) * hs.Normal(0, 1)], "A": shared + block["x"]}
     names = tree(qalys=shared, costs=costs).parameters()["name"]
-    assert sorted(names) == ["costs[A]", "costs[A]#2[x]", "costs[B]", "costs[B]#2"]
+    assert sorted(names) == ["costs[A]", "costs[A][x]", "costs[B]", "costs[B]#2"]
 
 
 def test_names_and_draws_survive_replace_set_and_pickling():
