@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, NoReturn
 
 import numpy as np
@@ -11,6 +12,7 @@ from hesimstats.curves.hazards.simple import shifted
 from hesimstats.curves.setting import Setting
 from hesimstats.curves.verbs import CurveLike
 from hesimstats.errors import InputError, check_choice
+from hesimstats.quantities.algebra import has_endless_steps
 from hesimstats.quantities.node import Node, altered
 from hesimstats.quantities.quantity import STEP_TOLERANCE, Quantity
 from hesimstats.quantities.scope import CLOCKS, Scope, first
@@ -18,6 +20,7 @@ from hesimstats.quantities.scope import CLOCKS, Scope, first
 __all__ = ["Curve", "CurveLike", "as_curve", "checked_clock", "years_per"]
 
 _YEARS_PER = {"years": 1.0, "months": 1 / 12, "weeks": 7 / 365.25, "days": 1 / 365.25}
+_STAGES = (4.0, 12.0, 40.0, np.inf)  # Years.
 
 
 def years_per(time_unit: str) -> float:
@@ -130,6 +133,8 @@ class Curve(Node, CurveLike):
     def _setting(self, scope: Scope, entry: Any, upto: Any, forward: bool = False) -> Setting:
         # A grid of times and times in state has cells before time 0, which nobody occupies.
         entry = np.maximum(entry, 0.0) if self._reads_model_time or forward else 0.0
+        if np.ndim(entry) == 1 and entry.size and np.all(entry == entry[0]):
+            entry = entry[0]  # As in the first state, where all paths can share their breaks.
         if "entry_time" in self._needs:
             scope = scope.at(entry_time=np.asarray(entry))
         return Setting(scope, entry, forward, _latest(upto))
@@ -160,6 +165,25 @@ class Curve(Node, CurveLike):
 
         It is infinite if there is none, and may be anything above ``upto`` if it lies beyond that.
         """
+        if not (self._has_endless_steps and np.ndim(cumhaz) == 1):
+            return self._inverted(scope, cumhaz, entry, upto)
+        # Each step costs an array of all the paths, so only the few long stays get them all.
+        u = np.array(self._inverted(scope, cumhaz, entry, np.minimum(upto, _STAGES[0])))
+        for reached, further in pairwise(_STAGES):
+            if np.any(late := (u >= reached) & (upto > reached)):
+                target, start, end = (
+                    np.broadcast_to(x, u.shape)[late] for x in (cumhaz, entry, upto)
+                )
+                u[late] = self._inverted(
+                    scope.select(u.shape, late), target, start, np.minimum(end, further)
+                )
+        return u
+
+    @cached_property
+    def _has_endless_steps(self) -> bool:
+        return has_endless_steps(self)
+
+    def _inverted(self, scope: Scope, cumhaz: Any, entry: Any, upto: Any) -> np.ndarray:
         hazard = self._stay(scope, entry, upto)
         u = hazard.inverse(np.asarray(cumhaz, dtype=float))
         known_to(hazard, np.minimum(u, upto))

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from hesimstats.curves.base import Curve, known_to
-from hesimstats.curves.hazards.base import Hazard, gain
-from hesimstats.quantities.node import Node
+from hesimstats.curves.base import Curve
+from hesimstats.curves.functions import CycleProbability, added_over, length_of_cycle
+from hesimstats.curves.hazards.base import Hazard
+from hesimstats.quantities.node import Node, needs
 from hesimstats.quantities.quantity import STEP_TOLERANCE, Quantity
-from hesimstats.quantities.scope import CLOCKS, Scope
+from hesimstats.quantities.scope import Scope
 
 
 def competing_probabilities(curves: Mapping[Any, Curve]) -> dict[Any, Quantity]:
@@ -31,37 +32,23 @@ class CompetingRisks(Node):
     def __init__(self, curves: tuple[Curve, ...]) -> None:
         self.curves = curves
         # Each says which clocks its curve reads.
-        self.alone = tuple(curve.cycle_probability() for curve in curves)
+        self.alone = tuple(map(CycleProbability, curves))
 
     @cached_property
     def _needs(self) -> frozenset[str]:
-        return frozenset().union(*(alone._needs for alone in self.alone))
-
-    def _stays(self, scope: Scope, length: Any) -> list[tuple[Hazard, np.ndarray]]:
-        """Return each curve's hazard, and the time on its clock at the start of the cycle."""
-        stays = []
-        for curve, alone in zip(self.curves, self.alone, strict=True):
-            entry = scope.leaf("entry_time") if "entry_time" in alone._needs else 0.0
-            start = next((scope.leaf(key) for key in CLOCKS & alone._needs), np.zeros(()))
-            end = start + length
-            stays.append((known_to(curve._stay(scope, entry, end), end), start))
-        return stays
+        return needs(self.alone)
 
     @np.errstate(all="ignore")
     def _evaluate(self, scope: Scope) -> list[np.ndarray]:
-        length = scope.leaf("cycle_length") if scope.has("cycle_length") else 1.0
-        stays = self._stays(scope, length)
+        length = length_of_cycle(scope)
+        stays = [alone._cycle(scope) for alone in self.alone]
         added = [
-            curve._sound(_added(hazard, start, length), scope, "hazard over a cycle")
+            curve._sound(added_over(hazard, start, length), scope, "hazard over a cycle")
             for curve, (hazard, start) in zip(self.curves, stays, strict=True)
         ]
         if all(np.isfinite(each).all() for each in added):
             return _shared(added)
         return _with_certain_events(stays, added, length)
-
-
-def _added(hazard: Hazard, start: np.ndarray, length: Any) -> np.ndarray:
-    return gain(hazard.cumhaz(start + length), hazard.cumhaz(start))
 
 
 def _shared(added: list[np.ndarray]) -> list[np.ndarray]:
@@ -83,7 +70,7 @@ def _with_certain_events(
             wait = hazard.inverse(np.where(np.isinf(before), 0.0, before + 40.0)) - start
         waits.append(np.where(np.isinf(each), np.clip(wait, 0.0, length), np.inf))
     soonest = reduce(np.minimum, waits)
-    until = [_added(hazard, start, np.minimum(soonest, length)) for hazard, start in stays]
+    until = [added_over(hazard, start, np.minimum(soonest, length)) for hazard, start in stays]
     taken, winners = np.isinf(soonest), []
     for wait in waits:
         winners.append(~taken & (wait <= soonest + STEP_TOLERANCE))

@@ -44,7 +44,7 @@ class _Sample:
         rows = rows.sort_values(list(rows.columns))
         self.times = np.unique(rows["time"][rows["event"]])
         self.last = rows.groupby("stratum")["time"].max().to_numpy()
-        self.event = rows["event"].to_numpy()
+        self.event, self.weight = rows["event"].to_numpy(), rows["weight"].to_numpy()
         self.patient = rows.groupby(["stratum", "subject"], sort=False).ngroup().to_numpy()
         stratum = rows["stratum"].to_numpy()
         of_patient = stratum[np.unique(self.patient, return_index=True)[1]]
@@ -59,19 +59,21 @@ class _Sample:
 
     def cumhaz(self, resample: int) -> np.ndarray:
         """Return H for each stratum, at time 0 and at each event time."""
-        weight = np.ones(len(self.patient))
+        weight = self.weight
         if resample:
             place = uniforms(resample, "resample", len(self.pool_size)) * self.pool_size
             picked = self.pool_start + place.astype(np.intp)
-            weight = np.bincount(picked, minlength=len(picked))[self.patient].astype(float)
+            weight = weight * np.bincount(picked, minlength=len(picked))[self.patient]
 
         def count(column: np.ndarray, weight: np.ndarray) -> np.ndarray:
             return np.bincount(column, weight, self.shape[0] * self.shape[1]).reshape(self.shape)
 
         at_risk = (count(self.enters + 1, weight) - count(self.leaves + 1, weight)).cumsum(axis=1)
         events = count(self.leaves, weight * self.event)
+        share = np.divide(events, at_risk, out=np.zeros(self.shape), where=events > 0)
+        share[share > 1 - 1e-9] = 1  # Sums of weights may differ by rounding when all die.
         with np.errstate(divide="ignore"):
-            return 0.0 - np.log1p(-events / np.maximum(at_risk, 1.0)).cumsum(axis=1)[:, :-1]
+            return 0.0 - np.log1p(-share).cumsum(axis=1)[:, :-1]
 
 
 class _Estimates:
@@ -161,6 +163,8 @@ class StepCurve(Curve):
     strata : DataFrame, optional
         Each row's stratum. Patients are resampled within strata, and the curve reads the columns
         of the same names, or else the quantities ``keys``.
+    weights : array_like, optional
+        Each row's weight, above 0. A resample picks patients evenly, and they keep their weights.
     subject : array_like, optional
         Each row's patient, if one may have several rows.
     name : str, optional
@@ -175,6 +179,7 @@ class StepCurve(Curve):
         entry: Any = None,
         strata: pd.DataFrame | None = None,
         keys: Sequence[Quantity] | None = None,
+        weights: Any = None,
         subject: Any = None,
         clock: str | None = None,
         time_unit: str = "years",
@@ -195,6 +200,7 @@ class StepCurve(Curve):
             "time": np.asarray(times, dtype=float) * unit,
             "event": np.asarray(events, dtype=bool),
             "entry": -1.0 if entry is None else np.asarray(entry, dtype=float) * unit,
+            "weight": 1.0 if weights is None else np.asarray(weights, dtype=float),
             "subject": np.arange(len(codes))
             if subject is None
             else pd.factorize(np.asarray(subject))[0],

@@ -90,6 +90,16 @@ def _last_time(hazard: Hazard) -> np.ndarray:
     return last
 
 
+def length_of_cycle(scope: Scope) -> Any:
+    """Return the years in a cycle, which outside a model is one unless the data say otherwise."""
+    return scope.leaf("cycle_length") if scope.has("cycle_length") else 1.0
+
+
+def added_over(hazard: Hazard, start: np.ndarray, length: Any) -> np.ndarray:
+    """Return the hazard accumulated over a span of time."""
+    return gain(hazard.cumhaz(start + length), hazard.cumhaz(start))
+
+
 class CycleProbability(Quantity):
     """The probability of a curve's event in the cycle that starts now."""
 
@@ -108,15 +118,16 @@ class CycleProbability(Quantity):
                 keys.add("entry_time")
         return frozenset(keys)
 
+    def _cycle(self, scope: Scope) -> tuple[Hazard, np.ndarray]:
+        """Return the hazard over the stay, and the time on its clock as the cycle starts."""
+        entry = scope.leaf("entry_time") if "entry_time" in self._needs else 0.0
+        start = np.maximum(next((scope.leaf(key) for key in CLOCKS & self._needs), 0.0), 0.0)
+        end = start + length_of_cycle(scope)
+        return known_to(self.curve._stay(scope, entry, end), end), np.asarray(start)
+
     @np.errstate(all="ignore")
     def _evaluate(self, scope: Scope) -> np.ndarray:
-        length = scope.leaf("cycle_length") if scope.has("cycle_length") else 1.0
-        entry = scope.leaf("entry_time") if "entry_time" in self._needs else 0.0
-        start = next((scope.leaf(key) for key in CLOCKS & self._needs), np.zeros(()))
-        start = np.maximum(start, 0.0)
-        end = start + length
-        hazard = known_to(self.curve._stay(scope, entry, end), end)
-        added = gain(hazard.cumhaz(end), hazard.cumhaz(start))
+        added = added_over(*self._cycle(scope), length_of_cycle(scope))
         return -np.expm1(-self.curve._sound(added, scope, "hazard over a cycle"))
 
     def __repr__(self) -> str:

@@ -13,10 +13,10 @@ from hesimstats.curves.hazards.integrated import Modulated
 from hesimstats.curves.hazards.simple import Scaled
 from hesimstats.curves.rows import distinct_rows
 from hesimstats.errors import InputError, quoted
-from hesimstats.quantities.algebra import is_stepwise, jumps
+from hesimstats.quantities.algebra import has_endless_steps, is_stepwise, jumps
 from hesimstats.quantities.node import walk
 from hesimstats.quantities.parameters import Uncertain
-from hesimstats.quantities.quantity import ROUNDINGS, Quantity, as_quantity
+from hesimstats.quantities.quantity import Quantity, as_quantity
 from hesimstats.quantities.scope import CLOCKS, Scope, first
 from hesimstats.quantities.variables import Variable
 
@@ -122,8 +122,7 @@ class Setting:
         """Return how far to follow a quantity's steps: a little past the last time asked for."""
         if self.upto < np.inf:
             return self.upto + 0.01
-        repeats = any(getattr(node, "ufunc", None) in ROUNDINGS for node in walk(quantity))
-        return _LIFETIME if repeats else 1e9
+        return _LIFETIME if has_endless_steps(quantity) else 1e9
 
     def _cuts(self, quantity: Quantity) -> list[Values]:
         """Return the hazard's times at which a quantity may jump, in order."""

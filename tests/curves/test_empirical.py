@@ -120,3 +120,10 @@ def test_patients_are_resampled_whole_and_within_strata(values):
     curve = StepCurve([1, 2, 3], [0, 1, 1], entry=[0, 1, 0], subject=list("xxy"), strata=strata)
     found = values(curve.survival(2), data={"arm": ["A", "B"]}, draws=20, seed=1)
     assert found.tolist() == [0, 1] * 20
+
+
+def test_weights_count_in_the_estimate_and_in_every_resample(values):
+    weighted = StepCurve([1, 2, 3], [1, 1, 1], weights=[0.1, 0.2, 0.7])
+    assert values(weighted.survival(hs.time), times=[1, 2, 3]) == pytest.approx([0.9, 0.7, 0])
+    pair = StepCurve([1, 2], [1, 1], weights=[0.1, 0.3]).survival(1)
+    assert set(values(pair, draws=40, seed=1).round(9)) == {0, 0.75, 1}

@@ -51,3 +51,20 @@ def test_waning_to_a_strategy_after_a_kaplan_meier(values):
     strategies = {"strategy": ["SOC", "New"], "dose": [0, 1]}
     for found, tolerance in life_years(curve, strategies=strategies, patients=patients):
         assert found == pytest.approx(expected, abs=tolerance)
+
+
+@pytest.mark.parametrize("inside", [False, True])
+def test_an_arm_wanes_to_one_that_itself_wanes(inside, values):
+    usual = hs.curve("exponential", rate=0.4)
+    ratios = {"SOC": 1, "B": 0.5, "A": 0.1}
+    b = usual.hazard_ratio(0.5).wane(usual, 3, 4)
+    a = usual.hazard_ratio(0.1).wane(usual, 3, 4).wane(b, 1, 2)
+    curve = usual.hazard_ratio(hs.by("strategy", ratios)).wane("SOC", 3, 4).wane("B", 1, 2)
+    expected = [values(each.mean(10))[0] for each in (usual.wane(b, 1, 2), b, a)]
+    if inside:
+        arms = {"B": usual.hazard_ratio(0.5).wane("SOC", 3, 4), "SOC": usual}
+        curve = hs.by("strategy", arms, default=usual.hazard_ratio(0.1).wane("B", 1, 2))
+        expected[0] = values(usual.mean(10))[0]
+    assert values(curve.mean(10), data={"strategy": list(ratios)}) == pytest.approx(expected)
+    for found, tolerance in life_years(curve, strategies=list(ratios)):
+        assert found == pytest.approx(expected, abs=tolerance)

@@ -360,3 +360,16 @@ def test_a_mixture_matches_a_series_by_name(values):
 def test_a_curve_is_not_taken_for_a_number(refused):
     refused(lambda: 0.5 * WEIBULL, "hazard_ratio")
     refused(lambda: hs.evaluate(WEIBULL), "curve.survival")
+
+
+def test_long_stays_meet_every_step_of_a_ratio_that_never_stops_changing():
+    random = np.random.default_rng(1)
+    age, entry, cumhaz = random.uniform([40, 0, 0], [60, 9, 3], (300, 3)).T
+    ratio = 1.01 ** np.floor(hs.column("age") + hs.time) * (hs.time_in_state % 2 < 1.5)
+    curve, scope = rate(0.02).hazard_ratio(ratio), Scope({"column:age": age})
+    u = curve._inverse(scope, cumhaz, entry)
+    assert u.min() < 4 < 40 < u.max()
+    assert curve._cumhaz(scope, u, entry) == pytest.approx(cumhaz, rel=1e-9)
+    assert np.minimum(curve._inverse(scope, cumhaz, entry, 30), 30) == pytest.approx(
+        np.minimum(u, 30)
+    )

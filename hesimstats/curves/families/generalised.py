@@ -161,9 +161,13 @@ def _log_beta_tail(a: Values, b: Values, logit: Values, log_front: Values) -> np
     shape = np.shape(logit)
     a, b, logit, log_front = _flat(a, b, logit, log_front)
     x = special.expit(logit)
-    tail = special.betainc(a, b, x)
-    rounded = logit > 5  # Here x has lost the digits of 1 - x.
-    tail[rounded] = special.betaincc(b[rounded], a[rounded], special.expit(-logit[rounded]))
+    rounded = logit > 5  # Here x has lost the digits of 1 - x, so work from the other end.
+    first, second = np.where(rounded, (b, a), (a, b))
+    near = special.expit(np.where(rounded, -logit, logit))
+    tail = special.betainc(first, second, near)
+    tail[rounded] = 1 - tail[rounded]
+    small = rounded & (tail < 0.01)  # Only these need the complement, which is ten times as slow.
+    tail[small] = special.betaincc(b[small], a[small], near[small])
     log_tail = np.log(tail)
     if np.any(far := (tail < 1e-250) | (x < 1e-250)):
         a, b, x, fraction = a[far], b[far], x[far], 1.0

@@ -139,7 +139,9 @@ def _flattened(array: np.ndarray, shape: tuple[int, ...]) -> Values:
 
 
 def _columns(array: np.ndarray, cases: Any) -> np.ndarray:
-    return array[..., cases] if array.ndim and array.shape[-1] != 1 else array
+    if array.ndim == 0 or array.shape[-1] == 1:
+        return array
+    return array[..., cases] if isinstance(cases, slice) else array.take(cases, axis=-1)
 
 
 def fill(out: np.ndarray, mask: Values, function: Callable[..., Values], *operands: Any) -> None:

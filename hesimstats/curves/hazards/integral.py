@@ -24,7 +24,7 @@ _POINTS = 10
 # On the last two coefficients of a panel's polynomial; the error left is tens of times smaller.
 _TOLERANCE = 1e-8
 _MOST_SPLITS = 60
-_CHUNK = 4096  # Panels at a time, so that their values stay in the processor's cache.
+_CHUNK = 65_536  # Values at a time, so that they stay in the processor's cache.
 
 # Chebyshev's extreme points, moved just inside the panel so that they stay off its breaks.
 _NODES = -np.cos(np.linspace(0, np.pi, _POINTS)) * (1 - 1e-7)
@@ -154,20 +154,24 @@ class _Table:
         jump = np.zeros_like(left) + (self.cases.take(owner).jump(left) if self.jumps else 0.0)
         laid = _Panels(owner, np.sqrt(np.sqrt(left)), np.sqrt(np.sqrt(right)), jump)
         if self.cases.only_positive:
-            laid = laid.part(np.concatenate([self._may_count(part) for part in laid.chunks()]))
+            laid = laid.part(
+                np.concatenate([self._may_count(part) for part in laid.chunks(_ENDS_AND_MIDDLE)])
+            )
         self._store(short, *self._refined(laid))
 
     def _lay_out(self, owner: np.ndarray, furthest: np.ndarray) -> list[np.ndarray]:
         """Return the next panels, each ending at a break or a fixed edge, and note their reach."""
-        laid = []
+        laid, cases = [], self.cases.take(owner)
         while owner.size:
             left = self.reach[owner]
             after = just_after(left)
             right = self.edges[np.searchsorted(self.edges, after, side="right")]
-            right = np.maximum(np.fmin(right, self.cases.take(owner).next_edge(after)), after)
+            right = np.maximum(np.fmin(right, cases.next_edge(after)), after)
             laid.append((owner, left, right))
             self.reach[owner] = right
-            owner = owner[right < furthest[owner]]
+            if not (going := right < furthest[owner]).all():
+                owner = owner[going]
+                cases = self.cases.take(owner)
         return [np.concatenate(part) for part in zip(*laid, strict=True)]
 
     def _integrand(self, panels: "_Panels", s: np.ndarray) -> np.ndarray:
@@ -186,7 +190,7 @@ class _Table:
         most = 100_000 + 200 * len(waiting.owner)
         for splits in range(_MOST_SPLITS + 1):
             halves = []
-            for panels in waiting.chunks():
+            for panels in waiting.chunks(_NODES):
                 fitted, error, cut = self._fit(panels)
                 size = np.minimum(panels.right**4, 1.0) if self.edges is FINE_EDGES else 1.0
                 rough = error > _TOLERANCE * (size + np.abs(fitted[:, 3]))
@@ -245,8 +249,9 @@ class _Panels(NamedTuple):
     def part(self, index: Any) -> "_Panels":
         return _Panels(*(array[index] for array in self))
 
-    def chunks(self) -> Iterator["_Panels"]:
-        return (self.part(slice(k, k + _CHUNK)) for k in range(0, len(self.owner), _CHUNK))
+    def chunks(self, nodes: np.ndarray) -> Iterator["_Panels"]:
+        size = _CHUNK // len(nodes)
+        return (self.part(slice(k, k + size)) for k in range(0, len(self.owner), size))
 
     def points(self, nodes: np.ndarray) -> np.ndarray:
         half = 0.5 * (self.right - self.left)
