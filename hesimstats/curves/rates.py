@@ -12,7 +12,7 @@ from hesimstats._kernels.expm import fill_probabilities
 from hesimstats.curves import parametric
 from hesimstats.curves.base import Curve
 from hesimstats.curves.families.piecewise import Piecewise
-from hesimstats.data.frames import check_labels
+from hesimstats.data.frames import check_labels, square_if_path
 from hesimstats.errors import InputError, listing, quoted
 from hesimstats.quantities.lookups import steps
 from hesimstats.quantities.node import Node, needs
@@ -195,7 +195,7 @@ class _CycleProbability(Quantity):
         return f"expm(rates * cycle_length)[{states[self.origin]!r}, {states[self.destination]!r}]"
 
 
-def from_rates(rates: Mapping[Any, Mapping[Any, Any]] | pd.DataFrame) -> Rates:
+def from_rates(rates: Any) -> Rates:
     """Give a cohort model its transitions as rates per year.
 
     Each cycle's probabilities are the matrix exponential of the rates times the cycle length, so
@@ -215,6 +215,7 @@ def from_rates(rates: Mapping[Any, Mapping[Any, Any]] | pd.DataFrame) -> Rates:
     >>> model.transition_matrix().loc["Well"].round(4).tolist()
     [0.8106, 0.155, 0.0344]
     """
+    rates = square_if_path(rates, "rates")
     table = _from_frame(rates) if isinstance(rates, pd.DataFrame) else rates
     if not isinstance(table, Mapping):
         raise InputError(

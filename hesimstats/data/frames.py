@@ -44,6 +44,23 @@ def as_frame(data: Any, what: str = "data") -> pd.DataFrame:
     return frame
 
 
+def square_if_path(data: Any, what: str) -> Any:
+    """Return the matrix in a file, with its rows labelled; anything but a path is left as it is.
+
+    The labels are in the first column. Without them, the rows are in the order of the columns.
+    """
+    if not isinstance(data, str | os.PathLike):
+        return data
+    frame = as_frame(data, what)
+    if frame.shape[1] > len(frame) and isinstance(frame.index, pd.RangeIndex):
+        labels = frame.iloc[:, 0]
+        if labels.dtype.kind != "f":
+            frame = frame.iloc[:, 1:].set_axis(labels.to_numpy())
+    if frame.shape[1] == len(frame) and isinstance(frame.index, pd.RangeIndex):
+        return frame.set_axis(frame.columns)
+    return frame.rename(index=str)  # As the names of a file's columns are.
+
+
 def _to_pandas(data: Any, what: str) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
         return data

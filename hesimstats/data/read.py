@@ -18,7 +18,7 @@ from ..errors import InputError, check_choice, listing, quoted, suggest
 from . import read_binary as binary
 from .frames import as_frame, check_labels, require_columns
 from .read_columns import convert
-from .read_grid import Grid, find_columns
+from .read_grid import Grid, find_columns, with_names
 from .read_text import text_grid
 
 _COMPRESSED: dict[str, Callable[[bytes], bytes]] = {
@@ -26,7 +26,7 @@ _COMPRESSED: dict[str, Callable[[bytes], bytes]] = {
     ".bz2": bz2.decompress,
     ".xz": lzma.decompress,
 }
-_CELL_OPTIONS = {"header", "rows", "decimal", "missing", "text"}
+_CELL_OPTIONS = {"header", "names", "rows", "decimal", "missing", "text"}
 _OPTIONS = {
     "text": {*_CELL_OPTIONS, "sep", "encoding"},
     "Excel": {*_CELL_OPTIONS, "sheet"},
@@ -45,6 +45,7 @@ def read(
     *,
     sheet: str | None = None,
     header: int | None = None,
+    names: Iterable[str] | None = None,
     rows: int | None = None,
     sep: str | None = None,
     decimal: str | None = None,
@@ -66,6 +67,8 @@ def read(
         The worksheet, or the data frame in an R file, if there are several.
     header : int, optional
         The line with the column names, counted from 1 as an editor or spreadsheet shows it.
+    names : list of str, optional
+        The column names, for a file that has no header.
     rows : int, optional
         How many rows of data to read.
     sep : str, optional
@@ -98,6 +101,7 @@ def read(
     options = {
         "sheet": sheet,
         "header": header,
+        "names": names,
         "rows": rows,
         "sep": sep,
         "decimal": decimal,
@@ -121,6 +125,8 @@ def read(
             grid = binary.excel_grid(content, name, sheet)
         else:
             grid = text_grid(content, name, sep, encoding)
+        if names is not None:
+            grid, header = with_names(grid, _listed(names)), 0
         frame = _from_grid(grid, header, rows, decimal, _listed(missing), _listed(text))
     for column, values in frame.items():
         if values.dtype.kind == "O" and column not in _listed(text):
@@ -179,6 +185,8 @@ def _open(file: Path, name: str) -> tuple[str, bytes]:
 
 
 def _check_options(given: dict[str, Any], kind: str, name: str) -> None:
+    if {"header", "names"} <= set(given):
+        raise InputError("names= is for a file with no header. Leave out header=, or names=.")
     for option, value in given.items():
         if option not in _OPTIONS[kind]:
             raise InputError(f"{option}= does not apply to {name}, which is a file of {kind} data.")

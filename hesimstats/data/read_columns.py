@@ -17,7 +17,9 @@ _MISSING_TEXT = frozenset({"", "#N/A"})
 _BOOLEANS = {"true": 1, "false": 0}
 # Whole numbers, and decimals that cannot be grouped thousands: the cells that need no thought.
 _PLAIN = re.compile(r"-?(?:(?:0|[1-9][0-9]{0,14})(?:\.(?:[0-9]{1,2}|[0-9]{4,}))?|0\.[0-9]{3})")
-_AMOUNT = re.compile(r"[-+£$€]?\s*[0-9][0-9.,]*(\s+[^\W\d].*|\s*\(.*\)|[kKmM*]|\s*[^\w\s+])")
+_AMOUNT = re.compile(
+    r"[-+£$€]?\s*[0-9][0-9.,]*(\s+[^\W\d].*|\s*\(.*\)|[kKmM*]|\s*[^\w\s+]|\s*(±|[×x*]\s*10).*)"
+)
 
 
 class Column:
@@ -95,7 +97,7 @@ def convert(
     converted = []
     for column in columns:
         if column.name in text:
-            values = _as_text(column, {""})
+            values = _as_text(column, _MISSING_TEXT)
         elif column in numeric:
             values = _as_numbers(column, _decimal_mark(column, decimal, file_marks, assume_point))
         else:
@@ -117,7 +119,9 @@ def _decimal_mark(column: Column, given: str | None, file_marks: set[str], point
     if len(settled) == 1:
         return next(iter(settled))
     for position, number in column.numbers.items():
-        if number.ambiguous and (file_marks or not point or "," in column.cells[position]):
+        if number.ambiguous and (
+            file_marks or not (point and number.likely_point(column.cells[position]))
+        ):
             column.refuse(
                 f"has {column.cell(position)}, which could be {number.values['.']:g} or "
                 f"{number.values[',']:g}. Name the decimal mark, with hs.read(path, decimal='.') "

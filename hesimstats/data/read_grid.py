@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,8 @@ from .read_numbers import parse_number
 
 _SAMPLE_ROWS = 200
 _TOTAL = re.compile(r"((grand|sub) ?)?(totals?|sum|mean|average):?", re.IGNORECASE)
-_NOTE = re.compile(r"[#*†©(`]|(sources?|notes?|end)\b|.*:|(\S+\s+){3}", re.IGNORECASE)
+_NOTE = re.compile(r"[#*†©(`]|(sources?|notes?|end of)\b|end$|.*:|(\S+\s+){3}", re.IGNORECASE)
+_CREDIT = re.compile(r"(sources?|notes?)\s*:", re.IGNORECASE)  # Its commas make further cells.
 
 
 @dataclass
@@ -27,6 +28,10 @@ class Grid:
     assume_point: bool  # Whether 1.200 means 1.2 when nothing else in the file settles it.
 
 
+class NoHeaderError(InputError):
+    """The refusal of a table that seems to begin with its data."""
+
+
 def tidy(cell: Any) -> Any:
     """Return a cell without its padding, or the ="..." that makes Excel keep it as text."""
     if not isinstance(cell, str):
@@ -35,6 +40,17 @@ def tidy(cell: Any) -> Any:
         cell = unicodedata.normalize("NFC", cell).replace("\xa0", " ").replace("\u200b", "")
     cell = cell.strip()
     return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell
+
+
+def with_names(grid: Grid, names: list[str]) -> Grid:
+    """Return a grid that has no header with one, as its line 0."""
+    width = int(np.flatnonzero((_rectangle(grid)[0] != "").any(axis=0))[-1]) + 1
+    if width != len(names):
+        raise InputError(
+            f"{grid.name} has {width} columns and no names, so it needs {width} names, not "
+            f"{listing(names)}."
+        )
+    return replace(grid, rows=[names, *grid.rows], lines=[0, *grid.lines])
 
 
 def find_columns(grid: Grid, header: int | None, rows: int | None) -> list[Column]:
@@ -106,10 +122,11 @@ def _find_header(cells: np.ndarray, lines: np.ndarray, name: str) -> int:
     if heads_numbers(top):
         return top
     if number[top].any() or (top and counts[top - 1] > max(len(used) / 2, 1)):
-        raise InputError(
+        raise NoHeaderError(
             f"{name} has no clear row of column names: line {lines[top]}, the first to fill the "
             f"table, holds {listing(cells[top][filled[top]])}. Give every column a name in one "
-            "row, or say which line has the names with hs.read(path, header=...)."
+            "row, or say which line has the names with hs.read(path, header=...). If no line "
+            "has, give names=[...]."
         )
     return top
 
@@ -128,7 +145,7 @@ def _without_footer(
                 f"be data. Leave it out with hs.read(path, rows={end - 1}), "
                 f"or keep it with rows={end}."
             )
-        if others or parse_number(first) or not _NOTE.match(first):
+        if parse_number(first) or not (_CREDIT if others else _NOTE).match(first):
             break
         end -= 1
     if end < len(body):

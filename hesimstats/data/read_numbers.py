@@ -11,7 +11,7 @@ _NUMBER = re.compile(
     re.VERBOSE,
 )
 _LOOKALIKES = str.maketrans(
-    "−–’\xa0\u202f\u2009０１２３４５６７８９．，－％", "--'   0123456789.,-%"
+    "−–’\xa0\u202f\u2009０１２３４５６７８９．，－％·", "--'   0123456789.,-%."
 )
 
 
@@ -22,6 +22,9 @@ def _digits(decimal: str, group: str) -> re.Pattern[str]:
 
 
 _DIGITS = {".": _digits(".", ","), ",": _digits(",", ".")}
+
+_GROUPED_BY_COMMAS = {"£", "$", "US$", "GBP", "USD"}
+_GROUPED_BY_POINTS = {"€", "EUR", "R$", "kr", "kr.", "SEK", "NOK", "DKK"}
 
 
 class Number(NamedTuple):
@@ -34,6 +37,12 @@ class Number(NamedTuple):
     def ambiguous(self) -> bool:
         """Whether the value depends on the decimal mark, as that of 1,200 does."""
         return len(set(self.values.values())) > 1
+
+    def likely_point(self, cell: str) -> bool:
+        """Whether an ambiguous cell has a decimal point, in a file that is expected to."""
+        if "," in cell:
+            return self.unit in _GROUPED_BY_COMMAS
+        return self.unit not in _GROUPED_BY_POINTS
 
 
 def parse_number(cell: str | int | float) -> Number | None:

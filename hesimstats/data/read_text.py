@@ -6,6 +6,7 @@ import io
 import itertools
 import re
 from collections import Counter
+from typing import Any
 
 from ..errors import InputError, quoted
 from .read_grid import Grid
@@ -14,6 +15,7 @@ from .read_numbers import parse_number
 # A tie goes to the first: a file that has tabs or semicolons on every line is split by them.
 _SEPARATORS = "\t;|,"
 _SAMPLE_ROWS = 200
+_QUOTED = '"[^"]*"'
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -37,10 +39,30 @@ def text_grid(content: bytes, name: str, sep: str | None, encoding: str | None) 
     if hint := re.match(r'"?sep=(.)"?[^\w\r\n]*(?=[\r\n])', text):  # Excel's own first line
         sep, text = sep or hint[1], text[hint.end() :]
     sep = sep or _find_separator(text, name)
+    is_quoted = _quotes_all_text(text)
+    if is_quoted and "NA" in text:  # R writes a level as "NA", and a missing value as NA.
+        text = re.sub(rf"({_QUOTED})|\bNA\b", lambda cell: cell[1] or "#N/A", text)
     rows, lines = _split(text, sep, name)
-    if sep == " " and len(rows) > 1 and len(rows[0]) + 1 == len(rows[1]) and '"' in text[:1]:
-        rows[0].insert(0, "")  # R's write.table gives its row names no heading.
+    if is_quoted and _has_row_names(text, rows, sep):
+        rows[0].insert(0, "")
     return Grid(rows, lines, name, assume_point=sep in ", ")
+
+
+def _quotes_all_text(text: str) -> bool:
+    """Return whether every name and word is in quotation marks, as when R saves a table."""
+    if not text.startswith('"'):
+        return False
+    bare = set(re.findall(r"[^\W\d]+", re.sub(_QUOTED, " ", text)))
+    return bare <= {"NA", "NaN", "Inf", "TRUE", "FALSE", "e", "E"}
+
+
+def _has_row_names(text: str, rows: list[list[str]], sep: str) -> bool:
+    """Return whether each row begins with a name that has no heading, as from R's write.table."""
+    body = [row for row in rows[1:] if any(row)]
+    if not body or any(len(row) != len(rows[0]) + 1 for row in body):
+        return False
+    # Under commas, the extra cell could be half of a number.
+    return sep == " " or (text.count('\n"') >= len(body) and all(row[0].isdigit() for row in body))
 
 
 def _decode(content: bytes, name: str, encoding: str | None) -> str:
@@ -73,7 +95,7 @@ def _find_encoding(content: bytes) -> str:
     return "cp1252"
 
 
-def _reader(text: str, sep: str) -> "csv._reader":  # type: ignore[name-defined]
+def _reader(text: str, sep: str) -> Any:
     lines = io.StringIO(text, newline=None)
     source = (line.strip() + "\n" for line in lines) if sep == " " else lines
     return csv.reader(source, delimiter=sep, skipinitialspace=True)

@@ -1,11 +1,13 @@
 """Budget impact: what adopting a strategy adds to each year's spending."""
 
+import os
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from ..data.frames import as_frame
 from ..errors import InputError, check_choice, listing, quoted
 from ..simulation.outcomes import Outcomes
 from .checks import amounts, count, position_of, yearly
@@ -125,6 +127,8 @@ def budget_impact(
 
 def _shares(given: Any, names: list[Any], reference: int, what: str) -> dict[Any, np.ndarray]:
     """Return the share, or the shares by year, of each strategy that is named."""
+    if isinstance(given, str | os.PathLike):
+        given = as_frame(given, what)
     if isinstance(given, pd.DataFrame) or (
         isinstance(given, pd.Series) and given.index.isin(names).any()
     ):

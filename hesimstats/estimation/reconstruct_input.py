@@ -1,5 +1,6 @@
 """Check and tidy what is read off a published survival plot."""
 
+import os
 from collections.abc import Mapping
 from numbers import Real
 from typing import Any, NamedTuple
@@ -9,6 +10,8 @@ import pandas as pd
 from scipy.optimize import isotonic_regression
 
 from ..data.frames import as_frame
+from ..data.read import read
+from ..data.read_grid import NoHeaderError
 from ..errors import InputError, listing, quoted
 
 # How far a digitiser may miss: in survival, and in time as a share of the axis.
@@ -157,6 +160,11 @@ def _read_series(data: Any, what: str) -> Series:
 
 def _as_table(data: Any, what: str) -> Any:
     """Turn {time: value}, a Series or a list of pairs into two columns."""
+    if isinstance(data, str | os.PathLike):
+        try:
+            return read(data)
+        except NoHeaderError:  # Digitisers save bare coordinates.
+            return read(data, names=["time", _VALUE_NAMES[what][0]])
     if isinstance(data, pd.DataFrame) and data.shape[1] == 1 and data.index.name is not None:
         return data.reset_index()
     if isinstance(data, pd.Series) or (

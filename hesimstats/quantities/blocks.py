@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from hesimstats.data.frames import as_frame
+from hesimstats.data.frames import as_frame, square_if_path
 from hesimstats.errors import InputError, listing, quoted, suggest
 from hesimstats.quantities.lookups import entries
 from hesimstats.quantities.node import Node
@@ -207,6 +207,7 @@ class MultiNormal(Block):
     """
 
     def __init__(self, mean: Any, cov: Any, *, name: str | None = None, base: Any = None) -> None:
+        cov = square_if_path(cov, "The covariance")
         if isinstance(mean, list | tuple | np.ndarray):
             labelled = isinstance(cov, pd.DataFrame) and len(cov.columns) == len(mean)
             mean = dict(zip(cov.columns if labelled else range(len(mean)), mean, strict=True))

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import hesimstats as hs
-from hesimstats.data.frames import as_frame, check_labels, require_columns
+from hesimstats.data.frames import as_frame, check_labels, require_columns, square_if_path
 
 
 @pytest.mark.parametrize(
@@ -89,3 +89,34 @@ def test_labels_alike_but_for_case_or_spacing_are_named():
         check_labels(states, "state")
     with pytest.raises(hs.InputError, match="'Stable', 'stable '"):
         check_labels(states, "state", refuse=True)
+
+
+@pytest.mark.parametrize(
+    "content", [",A,B\nA,0.9,0.1\nB,0,1", "from,A,B\nB,0,1\nA,0.9,0.1", "A,B\n0.9,0.1\n0,1"]
+)
+def test_a_square_matrix_in_a_file_gets_its_row_labels(tmp_path, content):
+    path = tmp_path / "matrix.csv"
+    path.write_text(content)
+    matrix = square_if_path(path, "transitions")
+    assert matrix.to_dict("index") == {
+        "A": {"A": 0.9, "B": 0.1},
+        "B": {"A": 0, "B": 1},
+    }
+
+
+def test_every_matrix_and_table_of_shares_can_be_a_path(tmp_path):
+    def saved(rows, **options):
+        path = tmp_path / f"{len(list(tmp_path.iterdir()))}.csv"
+        pd.DataFrame(rows, ["A", "B"], ["A", "B"]).to_csv(path, **options)
+        return path
+
+    shared = {"strategies": ["A", "B"], "cycles": 2, "discount": 0}
+    costs = {"Drug": hs.by("strategy", {"A": 0, "B": 1})}
+    model = hs.CohortModel(saved([[0.9, 0.1], [0, 1]]), costs=costs, **shared)
+    assert model.transition_matrix("A").loc["A", "B"] == 0.1
+    rates = hs.CohortModel(hs.from_rates(str(saved([[-0.1, 0.1], [0, 0]]))), **shared)
+    assert rates.transition_matrix("A").loc["A", "A"] == pytest.approx(np.exp(-0.1))
+    block = hs.MultiNormal({"B": 2, "A": 1}, saved([[0, 0], [0, 4]]))
+    assert (hs.evaluate(block["A"], draws=3, seed=1)["value"] == 1).all()
+    budget = hs.budget_impact(model.simulate(), 100, saved([[0.8, 0.2], [1, 0]], index=False))
+    assert budget.frame["impact"][0] == pytest.approx(100 * 0.2 * 0.95)

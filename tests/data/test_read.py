@@ -280,3 +280,51 @@ def test_the_reference_data_reads_as_pandas_reads_it(shared):
         path = shared / "data" / f"{name}.csv"
         expected = pd.read_csv(path, float_precision="round_trip")
         pd.testing.assert_frame_equal(hs.read(path), expected, check_exact=True)
+
+
+def read_text(tmp_path, content, **options):
+    path = tmp_path / "table.csv"
+    path.write_text(content, encoding="utf-8")
+    return hs.read(path, **options)
+
+
+@pytest.mark.parametrize("sep", [",", "\t", " ", ";"])
+@pytest.mark.parametrize("corner", ["", '"" '])
+def test_r_tells_a_missing_value_from_a_level_by_its_quotes(tmp_path, sep, corner):
+    content = f'{corner}"region" "age"\n"1" "NA" 50\n"2" NA 60.5\n"3" "EU" 70\n'
+    frame = read_text(tmp_path, content.replace(" ", sep))
+    expected = as_frame({"region": ["NA", np.nan, "EU"], "age": [50, 60.5, 70]})
+    pd.testing.assert_frame_equal(as_frame(frame), expected)
+
+
+def test_split_thousands_are_not_taken_for_row_names(tmp_path):
+    with pytest.raises(hs.InputError):
+        read_text(tmp_path, '"state","cost"\n"A",1,200\n"B",2,300\n')
+
+
+def test_a_currency_can_settle_or_unsettle_the_decimal_mark(tmp_path):
+    assert read_text(tmp_path, 'state,x\nA,"£1,200"\nB,£950\n')["x"].tolist() == [1200, 950]
+    for cell in ("€1.200", '"€1,200"'):
+        with pytest.raises(hs.InputError, match=r"on line 2, which could be"):
+            read_text(tmp_path, f"state,x\nA,{cell}\nB,€950\n")
+
+
+def test_numbers_as_journals_print_them_are_never_silent_text(tmp_path):
+    assert read_text(tmp_path, "arm,x\nA,0·75\nB,1·2\n")["x"].tolist() == [0.75, 1.2]
+    for cell in ("1.5\u00d710^-3", "0.7±0.1"):
+        with pytest.warns(hs.DataWarning, match="amounts"):
+            read_text(tmp_path, f"arm,x\nA,{cell}\n")
+
+
+def test_a_source_with_a_comma_is_a_note_and_an_end_stage_is_not(tmp_path):
+    with pytest.warns(hs.DataWarning, match="Source: ONS"):
+        frame = read_text(tmp_path, "state,cost\nWell,1\nEnd stage,\n\nSource: ONS, 2020\n")
+    assert frame["state"].tolist() == ["Well", "End stage"]
+
+
+def test_a_file_with_no_header_takes_names(tmp_path):
+    frame = read_text(tmp_path, "0;1\n1,5;0,8\n", names=["t", "s"])
+    assert frame.to_dict("list") == {"t": [0, 1.5], "s": [1, 0.8]}
+    for options in ({}, {"names": ["t"]}, {"names": ["t", "s"], "header": 1}):
+        with pytest.raises(hs.InputError, match="names"):
+            read_text(tmp_path, "0;1\n1,5;0,8\n", **options)

@@ -191,3 +191,10 @@ def test_inconsistent_input_is_refused_by_row(arguments, facts):
         hs.reconstruct_ipd(**{"points": POINTS, "at_risk": AT_RISK, **arguments})
     for fact in facts:
         assert fact in str(refusal.value)
+
+
+@pytest.mark.parametrize("content", ["0, 1\n1, 0.8\n5, 0.6\n", "0; 100\n1,0; 80,0\n5; 60\n"])
+def test_a_digitiser_saves_no_header(tmp_path, content):
+    (tmp_path / "points.csv").write_text(content)
+    rebuilt = hs.reconstruct_ipd(tmp_path / "points.csv", AT_RISK)
+    assert rebuilt.equals(hs.reconstruct_ipd(POINTS, AT_RISK))

@@ -7,6 +7,7 @@ import pandas as pd
 
 from hesimstats.curves.base import Curve
 from hesimstats.curves.rates import Rates
+from hesimstats.data.frames import square_if_path
 from hesimstats.errors import InputError, listing, quoted
 from hesimstats.quantities.algebra import ZERO, in_state, is_zero
 from hesimstats.quantities.blocks import Dirichlet, Member
@@ -26,6 +27,7 @@ def without_frames(transitions: Any) -> Any:
     """Return transitions with square frames as dicts, in which parameters can be found."""
     if _is_choice_of_tables(transitions):
         return altered(transitions, options=tuple(map(without_frames, transitions.options)))
+    transitions = square_if_path(transitions, "transitions")
     if not isinstance(transitions, pd.DataFrame):
         return transitions
     origins, destinations = transitions.index.tolist(), transitions.columns.tolist()
