@@ -13,9 +13,10 @@ from hesimstats.data.formulas import columns_used, split_formula
 from hesimstats.data.frames import as_frame, check_labels
 from hesimstats.data.levels import tails
 from hesimstats.data.summary import Summary
-from hesimstats.errors import InputError, check_choice, listing, quoted
+from hesimstats.errors import InputError, check_choice, quoted
 from hesimstats.estimation.fit_checks import group_name
-from hesimstats.estimation.observations import extra_columns, usable_rows
+from hesimstats.estimation.nonparametric import weighted_life_table
+from hesimstats.estimation.observations import extra_columns, repeated, usable_rows
 from hesimstats.estimation.prediction import checked_kind, predict_curve
 from hesimstats.estimation.response import Response
 from hesimstats.estimation.sample import Sample
@@ -45,7 +46,8 @@ def kaplan_meier(
     data : DataFrame, dict or path
         Rows with a missing value in a column that is used are dropped, with a warning.
     weights : str or array, optional
-        The whole number of patients that each row stands for.
+        Whole numbers count as repeated rows. With fractions, as from matching, each row is one
+        patient, and the limits are robust ones.
     time_unit : {"years", "months", "weeks", "days"}
         The unit of the times in the data and in the tables. A model converts it to years.
     clock : {"reset", "forward"}, optional
@@ -75,9 +77,9 @@ def kaplan_meier(
             f"{left} has events known only to an interval, and a Kaplan-Meier estimate needs their "
             "times. Fit them with hs.survreg."
         )
-    if weights is not None:
-        repeated = np.arange(len(rows)).repeat(_counts(extras["weights"][rows]))
-        rows, response = rows[repeated], response[repeated]
+    fractions = None if weights is None else extras["weights"][rows]
+    if fractions is not None and not (fractions % 1).any():
+        (rows, response), fractions = repeated(rows, response, fractions), None
     strata = frame[columns].take(rows).reset_index(drop=True)
     curve = StepCurve(
         response.time,
@@ -85,11 +87,12 @@ def kaplan_meier(
         entry=response.entry if response.entry.any() else None,
         strata=strata,
         subject=None if subject is None else Sample(frame, rows).codes(subject, "subject"),
+        weights=fractions,
         clock=clock,
         time_unit=time_unit,
         name=name,
     )
-    return KaplanMeier(formula, response, strata, curve, time_unit)
+    return KaplanMeier(formula, response, strata, curve, time_unit, fractions)
 
 
 def _strata_columns(right: str, frame: pd.DataFrame) -> list[str]:
@@ -113,15 +116,6 @@ def _strata_columns(right: str, frame: pd.DataFrame) -> list[str]:
             )
         check_labels(values, f"the column {column!r}")
     return columns
-
-
-def _counts(weights: np.ndarray) -> np.ndarray:
-    if (partial := weights % 1 != 0).any():
-        raise InputError(
-            f"weights has {listing(weights[partial], 3)}; a Kaplan-Meier estimate resamples "
-            "patients, so its weights must be whole numbers."
-        )
-    return weights.astype(int)
 
 
 def _life_table(response: Response, level: float) -> pd.DataFrame:
@@ -179,10 +173,16 @@ class KaplanMeier(CurveLike):
     """
 
     def __init__(
-        self, formula: str, response: Response, strata: pd.DataFrame, curve: Curve, time_unit: str
+        self,
+        formula: str,
+        response: Response,
+        strata: pd.DataFrame,
+        curve: Curve,
+        time_unit: str,
+        weights: np.ndarray | None = None,
     ) -> None:
         self._formula, self._response, self._curve = formula, response, curve
-        self._time_unit = time_unit
+        self._time_unit, self._weights = time_unit, weights
         self._codes = np.zeros(len(strata), int)
         if len(strata.columns):
             self._codes = strata.groupby(list(strata), observed=True).ngroup().to_numpy()
@@ -195,11 +195,13 @@ class KaplanMeier(CurveLike):
 
     def _tables(self, level: float) -> pd.DataFrame:
         """Return the estimate of each stratum, whose position is in the column ``row``."""
-        tables = [
-            _life_table(self._response[self._codes == row], level).assign(row=row)
-            for row in self._strata.index
-        ]
+        tables = [self._table(self._codes == k, level).assign(row=k) for k in self._strata.index]
         return pd.concat(tables, ignore_index=True)
+
+    def _table(self, rows: np.ndarray, level: float) -> pd.DataFrame:
+        if self._weights is None:
+            return _life_table(self._response[rows], level)
+        return weighted_life_table(self._response[rows], self._weights[rows], level)
 
     def _with_strata(self, table: pd.DataFrame) -> pd.DataFrame:
         return pd.concat([self._strata.take(table["row"]).reset_index(drop=True), table], axis=1)
@@ -297,10 +299,12 @@ class KaplanMeier(CurveLike):
             }
             for row, table in self._tables(level).groupby("row")
         ]
+        band = "Greenwood's" if self._weights is None else "a robust"
         notes = [
             f"{self._formula}; times in {self._time_unit}.",
+            "" if self._weights is None else "The counts are sums of weights.",
             f"The median is the first time at which survival is a half or less, with "
-            f"{100 * level:g}% limits from Greenwood's log-log band. A blank was not reached.",
+            f"{100 * level:g}% limits from {band} log-log band. A blank was not reached.",
             self._log_rank(),
         ]
         frame = self._with_strata(pd.DataFrame(rows)).drop(columns="row")
@@ -310,7 +314,8 @@ class KaplanMeier(CurveLike):
         from lifelines.statistics import multivariate_logrank_test
 
         response = self._response
-        if len(self._strata) < 2 or response.entry.any():  # lifelines' test ignores entry.
+        # lifelines' test ignores entry, and takes weights for counts.
+        if len(self._strata) < 2 or response.entry.any() or self._weights is not None:
             return ""
         test = multivariate_logrank_test(response.time, self._codes, response.event)
         return (

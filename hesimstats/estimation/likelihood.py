@@ -15,7 +15,13 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from hesimstats.curves.family import LINKS, Family
-from hesimstats.estimation.location_scale import STEP, LocationScale, RowDerivatives, shortcut_for
+from hesimstats.estimation.location_scale import (
+    STEP,
+    LocationScale,
+    RowDerivatives,
+    at_entry,
+    shortcut_for,
+)
 from hesimstats.estimation.newton import slices_of, standardizer
 from hesimstats.estimation.response import Response
 
@@ -158,7 +164,7 @@ class Likelihood:
             cumhaz = family.cumhaz(chunk.time, **parameters)
         value = -cumhaz
         if chunk.entry is not None:
-            value = value + family.cumhaz(chunk.entry, **parameters)
+            value = value + at_entry(family.cumhaz(chunk.entry, **parameters))
             value = np.where(value > 1e-9, np.nan, value)  # A spline's survival must not rise.
         if chunk.upper is not None:
             within = family.cumhaz(chunk.upper, **parameters) - cumhaz

@@ -25,6 +25,11 @@ STEP = 1e-4  # Balances truncation against rounding in a second difference.
 _LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
 
 
+def at_entry(cumhaz: np.ndarray) -> np.ndarray:
+    """Rule out a cumulative hazard at entry so large that what follows is lost in its rounding."""
+    return np.where(np.abs(cumhaz) < 1e7, cumhaz, np.nan)
+
+
 def _extreme_value(z: np.ndarray, event: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     fall = -np.exp(z)
     return (z + fall, 1 + fall, fall) if event else (fall, fall, fall)
@@ -62,6 +67,7 @@ class LocationScale:
         sums = self._terms(k * (log_time - b), event)
         if entry is not None:
             before = self._terms(k * (np.log(entry) - b), False)
+            before[0] = at_entry(before[0])
             sums = [now - then for now, then in zip(sums, before, strict=True)]
         value, slope, bend, slope_z, across, across_z = sums
         if event:
@@ -77,6 +83,30 @@ class LocationScale:
         value, slope, bend = self.standard(z, event)
         across = slope + bend * z
         return [value, slope, bend, slope * z, across, across * z]
+
+
+class WeibullPHShortcut:
+    """The Weibull with H = scale * t**shape, whose long curved ridge blurs differences."""
+
+    def derivatives(
+        self, predictors: Sequence[np.ndarray], time: np.ndarray, entry: Any, event: bool
+    ) -> RowDerivatives:
+        """Return the derivatives of rows that all end in the event, or are all censored."""
+        log_shape, log_scale = predictors
+
+        def terms(t: np.ndarray, event: bool) -> np.ndarray:
+            u = np.exp(log_shape) * np.log(t)
+            value, slope, bend = _extreme_value(log_scale + u, event)
+            return np.array([value, slope * u, slope, (slope + bend * u) * u, bend * u, bend])
+
+        sums = terms(time, event)
+        if entry is not None:
+            before = terms(entry, False)
+            before[0] = at_entry(before[0])
+            sums -= before
+        value = sums[0] + (log_shape - np.log(time)) if event else sums[0]
+        second = {(0, 0): sums[3], (0, 1): sums[4], (1, 1): sums[5]}
+        return value, [sums[1] + event, sums[2]], second
 
 
 def _log_gamma(z: np.ndarray, event: bool, q: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -95,13 +125,14 @@ class GenGammaShortcut:
         self, predictors: Sequence[np.ndarray], time: np.ndarray, entry: Any, event: bool
     ) -> RowDerivatives:
         """Return the derivatives of rows that all end in the event, or are all censored."""
-        nearby = predictors[2] + STEP * np.array([0, 1, -1])[:, None, None]
+        step = STEP * np.maximum(np.abs(predictors[2]), 1.0)
+        nearby = predictors[2] + step * np.array([0, 1, -1])[:, None, None]
         at_fixed_q = LocationScale(partial(_log_gamma, q=nearby), (1, -1), (0, 1))
         value, first, second = at_fixed_q.derivatives(predictors, time, entry, event)
-        in_q = [(values[1] - values[2]) * (0.5 / STEP) for values in (*first, value)]
+        in_q = [(values[1] - values[2]) * (0.5 / step) for values in (*first, value)]
         bends = {pair: bend[0] for pair, bend in second.items()}
         bends |= {(0, 2): in_q[0], (1, 2): in_q[1]}
-        bends[2, 2] = (value[1] + value[2] - 2 * value[0]) * (1 / STEP**2)
+        bends[2, 2] = (value[1] + value[2] - 2 * value[0]) * (1 / step**2)
         return value[0], [first[0][0], first[1][0], in_q[2]], bends
 
 
@@ -128,7 +159,9 @@ class GammaShortcut(GenGammaShortcut):
         return value, [by_shape(*first), -first[0]], bends | {(1, 1): second[0, 0]}
 
 
-_SHORTCUTS: dict[type, LocationScale | GenGammaShortcut] = {
+Shortcut = LocationScale | WeibullPHShortcut | GenGammaShortcut
+_SHORTCUTS: dict[type, Shortcut] = {
+    type(FAMILIES["weibull_ph"]): WeibullPHShortcut(),
     type(FAMILIES["gamma"]): GammaShortcut(),
     type(FAMILIES["gengamma"]): GenGammaShortcut(),
     type(FAMILIES["exponential"]): LocationScale(_extreme_value, None, (0, -1)),
@@ -138,6 +171,6 @@ _SHORTCUTS: dict[type, LocationScale | GenGammaShortcut] = {
 }
 
 
-def shortcut_for(family: Family) -> LocationScale | GenGammaShortcut | None:
+def shortcut_for(family: Family) -> Shortcut | None:
     """Return the exact derivatives of a family, if there are any. A subclass has none."""
     return _SHORTCUTS.get(type(family))

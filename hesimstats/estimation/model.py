@@ -91,7 +91,8 @@ class FitModel(LikelihoodModel):
         """Return the sample, or refuse if the model was not built from patient data."""
         if self._sample is None:
             raise InputError(
-                "This fit holds no patient data to resample. Its draws are asymptotic-normal."
+                "This fit holds no patient data to resample. Its draws are asymptotic-normal. "
+                "For a bootstrap, fit the data with survreg, regress or mlogit."
             )
         return self._sample
 

@@ -21,6 +21,7 @@ ManyObjectives = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray
 Status = Literal["converged", "edge", "failed"]
 
 FLAT = 1e-4  # The curvature at which the standard error is 100 steps.
+_WEAK = 4.0  # The curvature at which it is half a step.
 LEAST_CURVATURE = 1e-7
 # Squared distances from the maximum, in standard errors.
 FINISHED = 1e-11
@@ -151,24 +152,23 @@ def maximize(
     start = np.asarray(start, dtype=float)
     transform = np.eye(start.size) if transform is None else transform
 
-    def visit(x: np.ndarray) -> _Point | None:
+    def scaled(x: np.ndarray) -> Derivatives:
         value, gradient, hessian = objective(x)
-        if not (np.isfinite(value) and np.isfinite(gradient).all() and np.isfinite(hessian).all()):
-            return None
-        curvature, axes = np.linalg.eigh(-hessian / weight)
-        return _Point(x, value / weight, axes.T @ gradient / weight, curvature, axes)
+        return value / weight, gradient / weight, hessian / weight
 
     with np.errstate(all="ignore"):
-        first = visit(start)
+        first = _visit(scaled, start)
         if first is None:
             unknown = np.full((len(transform),) * 2, np.nan)
             return Optimum(transform @ start, -np.inf, unknown, "failed")
-        point, late_gain = _climb(visit, first, max_steps)
-        status, loose_axes = _verdict(visit, point, late_gain)
+        point, late_gain = _climb(scaled, first, max_steps)
+        status, loose_axes = _verdict(scaled, point, late_gain)
         x = point.x
         if status == "converged":
             x = x + point.axes @ (point.slope / point.curvature)
-        root = transform @ point.axes / np.sqrt(np.maximum(point.curvature, LEAST_CURVATURE))
+        # What curvature a loose axis shows is rounding, or the bend of a ridge.
+        curvature = np.clip(point.curvature, LEAST_CURVATURE, np.where(loose_axes, FLAT, np.inf))
+        root = transform @ point.axes / np.sqrt(curvature)
         directions = point.axes[:, loose_axes] if status != "failed" else (x - start)[:, None]
         loose = _parameters_along(directions, transform)
         firm = root[:, ~loose_axes]
@@ -177,17 +177,35 @@ def maximize(
     return Optimum(transform @ x, float(point.value * weight), covariance, status, loose, held)
 
 
+def _visit(objective: Objective, x: np.ndarray) -> _Point | None:
+    value, gradient, hessian = objective(x)
+    if not (np.isfinite(value) and np.isfinite(gradient).all() and np.isfinite(hessian).all()):
+        return None
+    curvature, axes = np.linalg.eigh(-hessian)
+    return _Point(x, value, axes.T @ gradient, curvature, axes)
+
+
+def restricted(objective: Objective, x: np.ndarray, moves: np.ndarray) -> Objective:
+    """Return the objective at ``x + moves @ z``, as a function of z."""
+
+    def within(z: np.ndarray) -> Derivatives:
+        value, gradient, hessian = objective(x + moves @ z)
+        return value, gradient @ moves, moves.T @ hessian @ moves
+
+    return within
+
+
 def _climb(
-    visit: Callable[[np.ndarray], _Point | None], point: _Point, max_steps: int
+    objective: Objective, point: _Point, max_steps: int, enough: float = FINISHED
 ) -> tuple[_Point, float]:
     """Return the last point reached, and what the last ten steps gained."""
     radius, values, idle = 2.0, [point.value], 0
     for _ in range(max_steps):
-        if point.is_within(FINISHED) or radius < 1e-9 or idle > 5:
+        if point.is_within(enough) or radius < 1e-9 or idle > 5:
             break
         step = _step_within(point, radius)
         promised = step @ (point.slope - point.curvature * step / 2)
-        trial = visit(point.x + point.axes @ step)
+        trial = _visit(objective, point.x + point.axes @ step)
         gain = -np.inf if trial is None else trial.value - point.value
         # So near the top that values differ by rounding alone, the gradient is the better guide.
         rounding = 1e-10 + 1e-13 * abs(point.value)
@@ -220,9 +238,7 @@ def _step_within(point: _Point, radius: float) -> np.ndarray:
     return step
 
 
-def _verdict(
-    visit: Callable[[np.ndarray], _Point | None], point: _Point, late_gain: float
-) -> tuple[Status, np.ndarray]:
+def _verdict(objective: Objective, point: _Point, late_gain: float) -> tuple[Status, np.ndarray]:
     """Return the status, and which axes the likelihood leaves loose."""
     loose = point.curvature < FLAT
     if not point.is_within(FINISHED_IN_NOISE):
@@ -233,10 +249,28 @@ def _verdict(
         return ("edge" if creeping else "failed"), loose
     # Rounding can pass for weak curvature, so see that the likelihood really falls both ways.
     for axis in np.flatnonzero(~loose & (point.curvature < 0.1)):
-        sides = (visit(point.x + reach * point.axes[:, axis]) for reach in (-3, 3))
+        sides = (_visit(objective, point.x + reach * point.axes[:, axis]) for reach in (-3, 3))
         least_fall = 0.05 * point.curvature[axis]
         loose[axis] = any(s is not None and s.value > point.value - least_fall for s in sides)
+    if not loose.any() and point.curvature[0] < _WEAK and point.x.size > 1:
+        loose[0] = _is_on_a_ridge(objective, point)
     return ("edge" if loose.any() else "converged"), loose
+
+
+def _is_on_a_ridge(objective: Objective, point: _Point) -> bool:
+    """Return whether the profile likelihood stays level to one side, along the weakest axis.
+
+    A straight line falls off a ridge that bends, so the other axes must climb back to it.
+    """
+    reach = min(point.curvature[0] ** -0.5, 3.0)
+    least_fall = 0.005 * point.curvature[0] * reach**2
+    for side in (-reach, reach):
+        across = restricted(objective, point.x + side * point.axes[:, 0], point.axes[:, 1:])
+        first = _visit(across, np.zeros(point.x.size - 1))
+        top = None if first is None else _climb(across, first, 12, enough=least_fall / 10)[0]
+        if top is not None and top.value > point.value - least_fall:
+            return True
+    return False
 
 
 def _parameters_along(directions: np.ndarray, transform: np.ndarray) -> np.ndarray:

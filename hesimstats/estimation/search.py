@@ -15,7 +15,14 @@ from hesimstats.curves.families.piecewise import Piecewise
 from hesimstats.curves.families.spline import Spline
 from hesimstats.curves.family import LINKS
 from hesimstats.estimation.likelihood import Likelihood
-from hesimstats.estimation.newton import Derivatives, Optimum, maximize, refine_many
+from hesimstats.estimation.newton import (
+    Derivatives,
+    Objective,
+    Optimum,
+    maximize,
+    refine_many,
+    restricted,
+)
 
 _ONE_PEAK = (Spline, Piecewise, FracPoly)
 _SCOUTING_STEPS = 30
@@ -91,11 +98,7 @@ def _scout(
     likelihood: Likelihood, weights: np.ndarray, x: np.ndarray, moves: np.ndarray
 ) -> tuple[np.ndarray, float]:
     """Return the point and height reached from x in a few steps along the columns of `moves`."""
-
-    def objective(z: np.ndarray) -> Derivatives:
-        value, gradient, hessian = likelihood.derivatives((x + moves @ z)[None], weights[None])
-        return value[0], gradient[0] @ moves, moves.T @ hessian[0] @ moves
-
+    objective = restricted(_objective(likelihood, weights), x, moves)
     end = maximize(objective, np.zeros(moves.shape[1]), weight=float(weights.mean()), max_steps=5)
     return x + moves @ end.params, end.value
 
@@ -140,13 +143,18 @@ def climb(likelihood: Likelihood, weights: np.ndarray, params: np.ndarray) -> Op
     return optimum
 
 
-def _climb_along(
-    likelihood: Likelihood, weights: np.ndarray, params: np.ndarray, max_steps: int = 200
-) -> Optimum:
+def _objective(likelihood: Likelihood, weights: np.ndarray) -> Objective:
     def objective(x: np.ndarray) -> Derivatives:
         value, gradient, hessian = likelihood.derivatives(x[None], weights[None])
         return value[0], gradient[0], hessian[0]
 
+    return objective
+
+
+def _climb_along(
+    likelihood: Likelihood, weights: np.ndarray, params: np.ndarray, max_steps: int = 200
+) -> Optimum:
+    objective = _objective(likelihood, weights)
     start, weight = likelihood.working(params), float(weights.mean())
     return maximize(
         objective, start, transform=likelihood.transform, weight=weight, max_steps=max_steps

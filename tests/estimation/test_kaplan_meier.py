@@ -91,6 +91,31 @@ def test_weights_are_repeated_rows(km):
     pd.testing.assert_frame_equal(weighted.frame, km.frame)
 
 
+def test_equal_fractional_weights_change_only_the_counts(km):
+    halved = hs.kaplan_meier("Surv(t, d) ~ arm", TRIAL, weights=np.full(42, 0.3))
+    expected = km.frame.copy()
+    expected[["at_risk", "events", "censored"]] *= 0.3
+    pd.testing.assert_frame_equal(halved.frame, expected)
+    assert "Log-rank" not in str(halved.summary())
+
+
+def test_fractional_weights_have_the_limits_of_the_infinitesimal_jackknife():
+    rng = np.random.default_rng(2)
+    data, weights = TRIAL.assign(entry=rng.integers(2, size=42) * (TRIAL.t // 2)), rng.random(42)
+
+    def log_survival(w):
+        at_risk = [(data.entry < t) & (data.t >= t) for t in range(1, 13)]
+        died = [(data.t == t) & (data.d == 1) for t in range(1, 13)]
+        return np.log(1 - np.dot(died, w) / np.dot(at_risk, w)).sum()
+
+    centre = log_survival(weights)
+    nudged = np.array([log_survival(weights * (1 + 1e-7 * unit)) for unit in np.eye(42)])
+    reach = 1.959964 * np.linalg.norm(nudged - centre) / 1e-7 / centre
+    km = hs.kaplan_meier("Surv(entry, t, d) ~ 1", data, weights=weights)
+    found = km.predict(times=12, level=0.95)[["estimate", "lower", "upper"]].iloc[0]
+    np.testing.assert_allclose(found, np.exp(centre * np.exp([0, -reach, reach])), rtol=1e-5)
+
+
 def test_strata_combine_and_missing_rows_are_counted():
     data = TRIAL.assign(site=[1, 2] * 20 + [1, np.nan])
     with pytest.warns(hs.DataWarning, match="1 of 42"):
@@ -109,7 +134,7 @@ def test_strata_combine_and_missing_rows_are_counted():
         ("Surv(t, d) ~ age", {}, "pd.cut"),
         ("Surv(t, d) ~ I(age > 20)", {}, "column of their own"),
         ("Interval(t, t + 1) ~ 1", {}, "survreg"),
-        ("Surv(t, d) ~ 1", {"weights": np.full(42, 0.5)}, "whole numbers"),
+        ("Surv(t, d) ~ 1", {"weights": np.full(42, -0.5)}, "at least 0"),
         ("Surv(t, d) ~ 1", {"time_unit": "month"}, "'months'"),
     ],
 )

@@ -96,3 +96,14 @@ def test_standardised_columns_are_orthogonal_and_at_most_one():
     columns = matrix @ standardizer(matrix)
     assert np.abs(columns).max(axis=0) == pytest.approx(1)
     assert np.triu(columns.T @ columns, 1) == pytest.approx(0, abs=1e-9)
+
+
+def test_the_bend_of_a_level_ridge_does_not_pass_for_a_maximum():
+    def ridge(x):  # Level along x[1] = x[0]**2, and curved along any straight line just beside it.
+        gap, across = x[1] - x[0] ** 2, np.array([-2 * x[0], 1.0])
+        hessian = -1e6 * (np.outer(across, across) - np.diag([2 * gap, 0.0]))
+        return -5e5 * gap**2, -1e6 * gap * across, hessian
+
+    optimum = maximize(ridge, np.array([0.0, -2e-7]), max_steps=0)
+    assert optimum.status == "edge"
+    assert optimum.blamed(["along", "across"]) == ("along",)

@@ -135,8 +135,21 @@ def test_entry_in_middle_age_converges_in_years_and_in_days(dist, all_at_fifty):
     )
 
 
-@pytest.mark.parametrize("dist", ["gamma", "gengamma"])
-def test_the_gamma_families_derivatives_match_plain_differences(dist):
+@pytest.mark.parametrize("dist", ["weibull", "weibull_ph", "gamma"])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_shape_that_runs_to_zero_along_a_bent_ridge_is_no_success(dist, seed):
+    # After a late entry the hazard falls faster than 1 / t, which no positive shape can follow.
+    rng = np.random.default_rng(seed)
+    data = {"entry": 10.0, "time": 10 + rng.weibull(0.4, 60), "status": 1}
+    model = hs.survreg("Surv(entry, time, status) ~ 1", data, dist)
+    with pytest.warns(hs.ConvergenceWarning, match="(shape|scale):Intercept"):
+        fit = model.fit()
+    assert not fit.converged
+    assert fit.bse.max() > 10
+
+
+@pytest.mark.parametrize("dist", ["gamma", "gengamma", "weibull_ph"])
+def test_derivatives_by_formula_match_plain_differences(dist):
     formula = "Surv(time * (age > 55) / 3, time, status) ~ age"
     # A background of 0 changes no value, but takes the general path.
     quick, general = (
