@@ -20,15 +20,25 @@ from hesimstats.estimation.newton import (
     slices_of,
     standardizer,
 )
+from hesimstats.estimation.observations import extra_columns
 from hesimstats.estimation.sample import Sample
 
 
-def complete_rows(data: pd.DataFrame, columns: Sequence[str]) -> tuple[pd.DataFrame, np.ndarray]:
-    """Return these columns without their incomplete rows, and the positions of the rows kept."""
+def complete_rows(
+    data: pd.DataFrame, columns: Sequence[str], subject: Any, weights: Any
+) -> tuple[pd.DataFrame, Sample]:
+    """Return these columns in the rows that are complete and have weight, and their sample."""
     if not len(data):
         raise InputError("data has no rows.")
     used = data[list(dict.fromkeys(columns))]
-    return drop_missing(used, used.columns), np.flatnonzero(used.notna().all(axis=1))
+    extras = extra_columns(data, weights=weights)
+    needed = pd.concat([used, pd.DataFrame(extras, data.index).add_suffix("=")], axis=1)
+    drop_missing(needed, needed.columns)
+    rows = np.flatnonzero(needed.notna().all(axis=1) & (extras.get("weights", 1) > 0))
+    if not rows.size:
+        raise InputError("weights is 0 in every complete row; some must be above 0.")
+    kept = extras["weights"][rows] if extras else None
+    return used.iloc[rows], Sample(data, rows, subject, kept)
 
 
 def estimable(design: Design, frame: pd.DataFrame, where: str = "") -> np.ndarray:
@@ -63,7 +73,11 @@ class Equation:
 
     def climb(self, weights: np.ndarray, x: np.ndarray) -> Optimum:
         """Return the optimum reached from x."""
-        return maximize(lambda at: self.derivatives(at, weights), x, transform=self.transform)
+        # Tiny weights must not pass for a flat likelihood; large ones may be counts.
+        scale = min(weights.max(), 1.0) or 1.0
+        return maximize(
+            lambda at: self.derivatives(at, weights), x, transform=self.transform, weight=scale
+        )
 
     def working(self, params: np.ndarray) -> np.ndarray:
         """Return the working coordinates of some coefficients."""

@@ -42,6 +42,10 @@ class FormulaResults(FitResults):
             raise InputError("This fit holds no data of its own. Give newdata.")
         return pd.DataFrame(index=[0])
 
+    def _row_weights(self) -> np.ndarray:
+        sample = self.model._sample
+        return np.ones(sample.rows.size) if sample.weights is None else sample.weights
+
     def _predicted(
         self, quantities: Sequence[Quantity], frame: pd.DataFrame, level: float | None, link: str
     ) -> dict[str, np.ndarray]:

@@ -23,6 +23,7 @@ def mlogit(
     origin: str = "from",
     interval: float = 1,
     *,
+    weights: Any = None,
     subject: Any = None,
     functions: Mapping[str, Any] | None = None,
     name: str | None = None,
@@ -40,6 +41,9 @@ def mlogit(
         The column of the state at the start of the interval.
     interval : float
         The years between the two states. A model with another cycle length refuses the fit.
+    weights : str or array, optional
+        Case weights. Whole numbers count as repeated rows. With survey or propensity weights, ask
+        for sandwich errors or a bootstrap.
     subject : str, optional
         The column that identifies patients. The bootstrap and sandwich errors then keep a
         patient's rows together; without it they take rows as independent, as the likelihood does.
@@ -62,9 +66,9 @@ def mlogit(
     if len(lefts := {left for left, _ in sides}) != 1:
         raise InputError(f"The formulas need one left side, the next state, not {listing(lefts)}.")
     used = [c for pair in sides for side in pair for c in columns_used(side, data, functions)]
-    frame, rows = complete_rows(data, [origin, *used])
+    frame, sample = complete_rows(data, [origin, *used], subject, weights)
     before, after = frame[origin], _next_states(sides[0][0], frame, functions)
-    outcomes = _outcomes(before, after)
+    outcomes = _outcomes(before, after, sample.weights)
     for state in formula if isinstance(formula, Mapping) else ():
         check_choice("origin", state, outcomes)
     origins, equations, advice = {}, [], []
@@ -80,7 +84,7 @@ def mlogit(
         advice += _empty_cells(state, origins[state], frame.iloc[here], codes)
     if not equations:
         raise InputError("No state has two different next states, so there is nothing to estimate.")
-    model = LogitModel(origins, interval, equations, Sample(data, rows, subject), name)
+    model = LogitModel(origins, interval, equations, sample, name)
     model._origin_column, model._observed = origin, after.to_numpy(object)
     model._advice = " ".join([*advice[:3], model._advice])
     return model
@@ -107,7 +111,9 @@ def _next_states(left: str, frame: pd.DataFrame, functions: Any) -> pd.Series:
     return states.astype(np.int64) if states.dtype.kind == "f" else states
 
 
-def _outcomes(before: pd.Series, after: pd.Series) -> dict[Any, tuple[Any, ...]]:
+def _outcomes(
+    before: pd.Series, after: pd.Series, weights: np.ndarray | None
+) -> dict[Any, tuple[Any, ...]]:
     """Return each origin's outcomes, staying first, in an order that the rows' does not change."""
     origins, ends = before.unique().tolist(), after.unique().tolist()
     check_labels([*origins, *ends], "the states", refuse=True)
@@ -118,7 +124,8 @@ def _outcomes(before: pd.Series, after: pd.Series) -> dict[Any, tuple[Any, ...]]
         )
     reached = {state: set(after[(before == state).to_numpy()].unique()) for state in origins}
     declared = [s for c in (before, after) if c.dtype == "category" for s in c.cat.categories]
-    size = pd.concat([before.astype(object), after.astype(object)]).value_counts()
+    counts = np.ones(len(before)) if weights is None else weights
+    size = {s: counts @ (1 * (before == s) + (after == s)).to_numpy() for s in {*origins, *ends}}
 
     def rank(state: Any) -> tuple[Any, ...]:
         if state in declared:
@@ -308,6 +315,7 @@ class LogitResults(FormulaResults):
                 "hue": rows["to"],
                 "predicted": rows["estimate"],
                 "observed": 1.0 * (self.model._observed[rows["row"]] == rows["to"]),
+                "weight": self._row_weights()[rows["row"]],
             }
         )
         return plot_calibration(frame, "probability", legend_title="To", level=level, ax=ax)

@@ -1,8 +1,10 @@
 """Network meta-analysis of log ratios, by generalised least squares."""
 
+from collections import Counter
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.linalg import block_diag, eigh
 from scipy.optimize import brentq
 
@@ -117,6 +119,13 @@ def _one_hot(arms: list[Any], treatments: list[Any]) -> np.ndarray:
     return np.eye(len(treatments))[[treatments.index(arm) for arm in arms]]
 
 
+def _usual_baseline(arms: list[Any], treatment: pd.Series, baseline: pd.Series) -> Any:
+    """Return the arm that the others are set against, whatever the order of the rows."""
+    pairs = [(t, b) for t, b in zip(treatment, baseline, strict=True) if pd.notna(b) and t != b]
+    tested, compared = (Counter(side) for side in zip(*pairs, strict=True))
+    return min(arms, key=lambda arm: (tested[arm], -compared[arm], str(arm)))
+
+
 def nma(
     data: Any,
     study: str = "study",
@@ -145,7 +154,8 @@ def nma(
     effect, se : str
         The columns with the log ratio of `treatment` to `baseline`, and its standard error.
     reference : str, optional
-        The treatment whose ratio is 1; by default the first baseline.
+        The treatment whose ratio is 1; by default the one that is least often the `treatment`,
+        and then most often the `baseline`.
     random : bool
         Whether true effects differ among studies, with one variance estimated by REML.
     baseline_se : str, optional
@@ -179,8 +189,9 @@ def nma(
         raise InputError(f"{listing(columns)} must name different columns, not {columns}.")
     studies = read_studies(frame, columns)
     treatments = list(dict.fromkeys(arm for each in studies for arm in each.arms))
-    if reference is not None:
-        check_choice("reference", reference, treatments)
-        treatments.sort(key=lambda arm: arm != reference)
+    if reference is None:
+        reference = _usual_baseline(treatments, frame[treatment], frame[baseline])
+    check_choice("reference", reference, treatments)
+    treatments.sort(key=lambda arm: arm != reference)
     sample = Sample(frame, np.concatenate([each.rows for each in studies]), subject=study)
     return NetworkModel(studies, treatments, sample, bool(random), name)

@@ -1,5 +1,6 @@
 """Published contrasts between treatments, and their covariance within each study."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -14,6 +15,7 @@ from hesimstats.errors import DataWarning, InputError, listing, quoted, warn
 
 # Pairwise estimates from one study need not add up exactly. In standard errors.
 _MOST_MISMATCH = 0.5
+_RATIO = re.compile(r"hr|or|rr|((hazard|odds|risk|rate).?)?ratio|relative.?risk", re.IGNORECASE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +68,9 @@ def read_studies(frame: pd.DataFrame, columns: Mapping[str, Any]) -> list[Study]
     if table.empty:
         raise InputError("data has no rows; it needs one for each comparison in each study.")
     table = table[table["position"].isin(drop_missing(named, needed)["position"])]
+    _warn_of_plain_ratios(
+        table["effect"][table["treatment"] != table["baseline"]], columns["effect"]
+    )
     check_labels(table["study"], "the studies")
     check_labels([*table["baseline"], *table["treatment"]], "the treatments", refuse=True)
     studies = [_read_study(name, rows) for name, rows in table.groupby("study", sort=False)]
@@ -78,6 +83,15 @@ def read_studies(frame: pd.DataFrame, columns: Mapping[str, Any]) -> list[Study]
             DataWarning,
         )
     return studies
+
+
+def _warn_of_plain_ratios(effects: pd.Series, name: Any) -> None:
+    if _RATIO.fullmatch(str(name)) and (effects > 0).all():
+        warn(
+            f"The column {quoted(name)} is taken to hold log ratios, but its name and its values "
+            f"({listing(effects, 3)}), all above 0, suggest plain ratios. If so, give their logs.",
+            DataWarning,
+        )
 
 
 def _numbers(values: pd.Series, name: Any, positive: bool) -> pd.Series:

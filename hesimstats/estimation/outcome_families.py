@@ -93,10 +93,9 @@ class OutcomeFamily:
 class LeastSquares(Regression):
     """A normal or log-normal regression, with the errors of ordinary least squares."""
 
-    def customary(self, optimum: Optimum) -> np.ndarray:
+    def customary(self, optimum: Optimum, weights: np.ndarray, size: float) -> np.ndarray:
         """Return the covariance, with the residual variance over its degrees of freedom."""
-        rows, terms = self.matrices[0].shape
-        return optimum.covariance * rows / (rows - terms)
+        return optimum.covariance * size / (size - self.matrices[0].shape[1])
 
 
 class GammaGlm(Regression):
@@ -109,12 +108,14 @@ class GammaGlm(Regression):
         start = [level, -np.log(min(spread**2, 2 * spread))]
         super().__init__(rows, outcome.with_constant(), partial(densities.gamma, y), start)
 
-    def customary(self, optimum: Optimum) -> np.ndarray:
+    def customary(self, optimum: Optimum, weights: np.ndarray, size: float) -> np.ndarray:
         """Return a GLM's covariance, whose Pearson dispersion holds for costs not quite gamma."""
         matrix, scaler = self.matrices[0], self.transform[:-1, :-1]
         mean = np.exp(self.predictors(self.working(optimum.params))[0])
-        dispersion = np.sum((self.values / mean - 1) ** 2) / (matrix.shape[0] - matrix.shape[1])
-        of_mean = dispersion * (scaler / (matrix**2).sum(axis=0)) @ scaler.T
+        misfit = np.average((self.values / mean - 1) ** 2, weights=weights)
+        dispersion = misfit * size / (size - matrix.shape[1])
+        information = np.einsum("n,np,nq->pq", weights, matrix, matrix)
+        of_mean = dispersion * scaler @ np.linalg.solve(information, scaler.T)
         return block_diag(of_mean, optimum.covariance[-1, -1])
 
 

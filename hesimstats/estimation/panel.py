@@ -1,6 +1,7 @@
 """Continuous-time Markov models fitted to states seen at visits."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -43,7 +44,12 @@ class PanelModel(FitModel):
         self._likelihood = PanelLikelihood(chain, visits, terms, self._matrix)
 
     def _maximize(self, weights: np.ndarray | None, start: np.ndarray | None) -> Optimum:
-        return self._likelihood.maximize(weights, start)
+        optimum = self._likelihood.maximize(weights, start)
+        if start is None or weights is None or optimum.status != "edge":
+            return optimum
+        # To redraw the resamples in which a rate is 0 would bias its interval upwards.
+        is_estimate = self._likelihood.rests_at_zero(optimum.params, weights, start)
+        return replace(optimum, status="converged") if is_estimate else optimum
 
     def _scores(self, params: np.ndarray) -> np.ndarray:
         return self._likelihood.scores(params)

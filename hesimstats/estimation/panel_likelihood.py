@@ -15,6 +15,8 @@ from hesimstats.estimation.panel_terms import Terms
 
 # Rates, as multiples of the crude ones, from which to look again if the first search ends badly.
 _RESTARTS = (0.2, 4.0)
+_NO_MOVES = 1e-3  # The moves expected in all the follow-up, at a rate that is practically 0.
+_RUNAWAY = 100  # A resample's highest rate of a move, as a multiple of the estimate's.
 
 
 class PanelLikelihood:
@@ -39,19 +41,25 @@ class PanelLikelihood:
         self._to_kernel[:, 0] += np.einsum("mcp,c->mp", self._to_kernel, centre)
         # A move's rate matters only in gaps that can pass through its origin.
         at_risk = chain.passable[*visits.states.T][gap][:, chain.pairs[:, 0]]
+        self._gap, self._at_risk, self._names = gap, at_risk, terms.names
         exposed = [self._design[rows] for rows in at_risk.T]
-        self._triangles = [
-            np.linalg.qr(rows, mode="r") @ to_kernel
-            for rows, to_kernel in zip(exposed, self._to_kernel, strict=True)
-        ]
-        check_rank(np.vstack(self._triangles), terms.names, " that can make the move")
-        whitener = standardizer(np.vstack(self._triangles))
+        self._root = self._full_rank_root(at_risk)
+        whitener = standardizer(self._root)
         reach = [
             np.abs(rows @ (to_kernel @ whitener)).max(axis=0)
             for rows, to_kernel in zip(exposed, self._to_kernel, strict=True)
         ]
         self._transform = whitener / np.max(reach, axis=0)
         self._exposed = [np.sum(rows, axis=0) for rows in exposed]
+
+    def _full_rank_root(self, at_risk: np.ndarray) -> np.ndarray:
+        """Return a root of the design's cross-product, refusing one that loses a coefficient."""
+        parts = [
+            np.linalg.qr(self._design[rows], mode="r") @ to_kernel
+            for rows, to_kernel in zip(at_risk.T, self._to_kernel, strict=True)
+        ]
+        check_rank(np.vstack(parts), self._names, " that can make the move")
+        return np.vstack(parts)
 
     @staticmethod
     def _check_periods(spans: np.ndarray, starts: tuple[float, ...], times: np.ndarray) -> None:
@@ -111,6 +119,30 @@ class PanelLikelihood:
                 best = other
         return best
 
+    def _log_rate_range(self, params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return each move's lowest and highest log rate among those at risk of it."""
+        log_rates = np.einsum("gc,mc->gm", self._design, self._to_kernel @ params)
+        return (
+            log_rates.min(axis=0, where=self._at_risk, initial=np.inf),
+            log_rates.max(axis=0, where=self._at_risk, initial=-np.inf),
+        )
+
+    def vanishing(self, params: np.ndarray) -> np.ndarray:
+        """Return whether each move's rate is practically 0, for some patients or for all."""
+        return self._log_rate_range(params)[0] < np.log(_NO_MOVES / self._lengths.sum())
+
+    def rests_at_zero(self, params: np.ndarray, weights: np.ndarray, estimate: np.ndarray) -> bool:
+        """Return whether a resample with no interior maximum has one where a rate is 0.
+
+        That is an estimate like any other. One that lost a level or has a runaway rate is not.
+        """
+        try:
+            self._full_rank_root(self._at_risk & (weights[self._gap, None] > 0))
+        except InputError:
+            return False
+        rise = self._log_rate_range(params)[1] - self._log_rate_range(estimate)[1]
+        return bool(self.vanishing(params).any() and rise.max() < np.log(_RUNAWAY))
+
     def _crude_rates(self) -> np.ndarray:
         """Return moves over time at risk, as if each change seen were the fewest moves possible."""
         chain, n = self._chain, len(self._chain.states)
@@ -130,6 +162,6 @@ class PanelLikelihood:
 
     def _constant_rates(self, rates: np.ndarray) -> np.ndarray:
         """Return the `x` that comes nearest, by least squares, to these rates for everyone."""
-        whitened = np.vstack(self._triangles) @ self._transform
+        whitened = self._root @ self._transform
         moments = np.einsum("m,mc,mcp->p", np.log(rates), self._exposed, self._to_kernel)
         return np.linalg.solve(whitened.T @ whitened, moments @ self._transform)

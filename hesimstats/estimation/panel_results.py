@@ -1,7 +1,8 @@
 """What a panel Markov fit says: rates, probabilities, stays, and transitions for a model."""
 
 from collections.abc import Callable, Hashable, Mapping
-from typing import Any
+from functools import wraps
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from hesimstats.curves.base import Curve, years_per
 from hesimstats.curves.rates import Rates, Table, exponentiate, time_in_periods
 from hesimstats.data.frames import as_frame
 from hesimstats.data.levels import tails
-from hesimstats.errors import InputError, check_choice, listing
+from hesimstats.errors import ConvergenceWarning, InputError, check_choice, listing, warn
 from hesimstats.estimation.panel_prevalence import first_gaps, observed_shares, since_first_visit
 from hesimstats.estimation.panel_terms import period_terms
 from hesimstats.estimation.results import FitResults
@@ -56,6 +57,32 @@ class PanelResults(FitResults):
         if starts[1:]:
             notes.append(f"Periods start at {listing(starts)}; each is compared with the first.")
         return notes
+
+    def _zero_rates(self) -> list[str]:
+        """Return a sentence on the resamples in which a rate is 0, if there are any."""
+        resamples = self._estimate.resamples
+        if resamples is None:
+            return []
+        counts = np.sum([self.model._likelihood.vanishing(params) for params in resamples], axis=0)
+        moves = zip(self.model._chain.labels, counts, strict=True)
+        found = ", ".join(f"{label} in {count:,}" for label, count in moves if count)
+        note = (
+            f"Of the {len(resamples):,} resamples, a rate is 0 for some or all patients: {found}. "
+            "They are kept, in draws and percentile limits. The standard errors of those log rates "
+            "have no meaning, and a limit may stand for minus infinity."
+        )
+        return [note] if found else []
+
+    def _uncertainty_notes(self) -> list[str]:
+        return [*super()._uncertainty_notes(), *self._zero_rates()]
+
+    @wraps(FitResults.bootstrap)
+    def bootstrap(self, *args: Any, **kwargs: Any) -> Self:
+        """Resample subjects, and warn of the resamples in which a rate is 0."""
+        resampled = super().bootstrap(*args, **kwargs)
+        for note in resampled._zero_rates():
+            warn(note, ConvergenceWarning)
+        return resampled
 
     def _log_rate(self, move: int, period: int) -> Quantity:
         terms = self.model._terms

@@ -34,6 +34,7 @@ def regress(
     data: Any,
     family: str = "gaussian",
     *,
+    weights: Any = None,
     subject: Any = None,
     components: int | None = None,
     limits: tuple[float, float] | None = None,
@@ -53,6 +54,9 @@ def regress(
     family : {"gaussian", "gamma", "lognormal", "beta", "two_part", "aldvmm"}
         ``"gamma"`` has a log link. ``"two_part"`` is a logit for any cost times a gamma.
         ``"aldvmm"`` is for EQ-5D: a mixture of normals with a mass at 1, a gap and a floor.
+    weights : str or array, optional
+        Case weights. Whole numbers count as repeated rows. With survey or propensity weights, ask
+        for sandwich errors or a bootstrap.
     subject : str, optional
         The column that identifies patients with several rows. The bootstrap and sandwich errors
         then keep a patient's rows together.
@@ -86,13 +90,14 @@ def regress(
         options["membership"] = str(membership).strip().removeprefix("~").strip()
         sides.append(options["membership"])
     data = as_frame(data, "data")
-    frame, rows = complete_rows(data, [c for s in sides for c in columns_used(s, data, functions)])
+    used = [column for side in sides for column in columns_used(side, data, functions)]
+    frame, sample = complete_rows(data, used, subject, weights)
     design = Design.fit(right, frame, functions)
     values = _outcome_values(left, frame, functions)
     outcome = Outcome(left, values, frame, design, estimable(design, frame), functions)
     outcome.refuse(~np.isfinite(values), "It must be a finite number.")
     distribution = _FAMILIES[family](outcome, **options)
-    return RegressionModel(left, distribution, Sample(data, rows, subject), values, name)
+    return RegressionModel(left, distribution, sample, values, name)
 
 
 def _outcome_values(left: str, frame: pd.DataFrame, functions: Any) -> np.ndarray:
@@ -106,6 +111,10 @@ def _outcome_values(left: str, frame: pd.DataFrame, functions: Any) -> np.ndarra
             "must hold numbers. For an outcome that is a state, use mlogit."
         )
     return numbers.to_numpy(float)
+
+
+def _of_mean(operator: str) -> Any:
+    return lambda fit, other: getattr(fit.mean(), operator)(other)
 
 
 class RegressionResults(FormulaResults):
@@ -146,6 +155,11 @@ class RegressionResults(FormulaResults):
     def _as_quantity(self) -> Quantity:
         return self.mean()
 
+    __add__, __radd__ = _of_mean("__add__"), _of_mean("__radd__")
+    __sub__, __rsub__ = _of_mean("__sub__"), _of_mean("__rsub__")
+    __mul__, __rmul__ = _of_mean("__mul__"), _of_mean("__rmul__")
+    __truediv__, __rtruediv__ = _of_mean("__truediv__"), _of_mean("__rtruediv__")
+
     def predict(self, newdata: Any = None, *, level: float | None = None) -> pd.DataFrame:
         """Return the expected outcome for each row, by default of the data of the fit.
 
@@ -180,6 +194,7 @@ class RegressionResults(FormulaResults):
             return self._plot_coefficients(level, ax)
         predicted = self._as_fitted().predict()["estimate"]
         frame = pd.DataFrame({"predicted": predicted, "observed": self.model._observed})
+        frame["weight"] = self._row_weights()
         return plot_calibration(frame, f"mean of {self.model._outcome}", level=level, ax=ax)
 
 
@@ -222,9 +237,12 @@ class RegressionModel(EquationModel):
         if cov_type != "nonrobust" or not self._customary:
             return results
         params, covariance = results.params.to_numpy(), results._estimate.covariance.copy()
+        weights, are_counts = results._row_weights(), self._patients().counts_patients
         for equation, part in self._equations:
             if hasattr(equation, "customary"):
+                own = weights[equation.rows]
+                size = own.sum() if are_counts else own.size
                 optimum = Optimum(params[part], results.llf, covariance[part, part])
-                covariance[part, part] = equation.customary(optimum)
+                covariance[part, part] = equation.customary(optimum, own, size)
         estimate = replace(results._estimate, covariance=(covariance + covariance.T) / 2)
         return RegressionResults(self, estimate, results.name)

@@ -24,7 +24,7 @@ def plot_calibration(
 ) -> Any:
     """Draw the mean of ``observed`` against that of ``predicted``, in groups of like predictions.
 
-    The frame may also have the columns ``hue`` and ``panel``.
+    The frame has a ``weight`` too, and may have the columns ``hue`` and ``panel``.
     """
     reach = special.ndtri(tails(level)[1])
     hue, panel = (name if name in frame.columns else None for name in ("hue", "panel"))
@@ -53,9 +53,13 @@ def _grouped(rows: pd.DataFrame) -> pd.DataFrame:
     few = predicted.nunique() <= _GROUPS
     count = np.clip(len(rows) // 10, 2, _GROUPS)
     group = predicted if few else np.ceil(predicted.rank(pct=True) * count)
-    return rows.groupby(group.to_numpy()).agg(
-        x=("predicted", "mean"), y=("observed", "mean"), error=("observed", "sem")
-    )
+    codes, weight = pd.factorize(group, sort=True)[0], rows["weight"].to_numpy()
+    total = np.bincount(codes, weight)
+    x, y = (np.bincount(codes, weight * rows[name]) / total for name in ("predicted", "observed"))
+    variance = np.bincount(codes, weight * (rows["observed"] - y[codes]) ** 2) / total
+    size = np.bincount(codes) if (weight % 1).any() else total  # Whole weights are repeated rows.
+    error = np.sqrt(variance / np.where(size > 1, size - 1, np.nan))
+    return pd.DataFrame({"x": x, "y": y, "error": error})
 
 
 def plot_coefficients(params: pd.Series, limits: pd.DataFrame, *, ax: Axes | None = None) -> Axes:

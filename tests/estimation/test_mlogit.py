@@ -171,3 +171,16 @@ def test_the_plot_has_a_panel_for_each_origin(fit):
 def test_refusals(formula, change, options, fact):
     with pytest.raises(hs.InputError, match=fact):
         hs.mlogit(formula, DATA.assign(**change), **options)
+
+
+def test_a_table_of_counts_is_its_rows():
+    counts = DATA.groupby(["from", "to", "arm"]).size().reset_index(name="n")
+    table, rows = (
+        hs.mlogit("to ~ arm", counts, weights="n").fit(),
+        hs.mlogit("to ~ arm", DATA).fit(),
+    )
+    pd.testing.assert_series_equal(table.params, rows.params)
+    assert_allclose(table.bse, rows.bse)
+    assert_allclose(table.bootstrap(100, seed=1).bse, rows.bse, rtol=0.3)
+    drawn = [fit.plot().axes[0].collections[0].get_segments() for fit in (table, rows)]
+    assert_allclose(*drawn, atol=1e-6)

@@ -244,3 +244,14 @@ def test_what_the_data_cannot_support_is_refused():
         model.fit().bootstrap(10, strata="study")
     with pytest.raises(hs.InputError, match="'D'"):
         hs.evaluate(model.fit().ratios(), data={"strategy": "D"})
+
+
+def test_the_default_reference_ignores_the_order_of_rows():
+    ratios = hs.nma(TRIANGLE.iloc[[1, 0, 2]]).fit().predict()
+    assert set(ratios["baseline"]) == {"A"}
+
+
+def test_plain_ratios_are_noticed_by_their_name():
+    data = TRIANGLE.assign(HR=np.exp(TRIANGLE["effect"]))
+    with pytest.warns(hs.DataWarning, match="'HR'.*logs"):
+        hs.nma(data, effect="HR")

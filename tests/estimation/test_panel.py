@@ -283,3 +283,30 @@ def test_bad_input_is_refused_by_name(arguments, facts):
     message = refusal(**arguments)
     for fact in facts:
         assert fact in message
+
+
+def one_gap_each(outcomes, **columns):
+    """Return two visits a year apart for each outcome, from Well."""
+    first = pd.DataFrame({"id": range(len(outcomes)), "time": 0, "state": "Well", **columns})
+    return pd.concat([first, first.assign(time=1, state=outcomes)])
+
+
+def test_a_resample_with_a_rate_of_zero_is_kept():
+    # A resample lacks the one death with chance (59/60)^60, or 36%.
+    data = one_gap_each(["Dead"] + ["Sick"] * 19 + ["Well"] * 40)
+    fit = model("state ~ 1", data, {"Well": ["Sick", "Dead"]}, exact=False).fit()
+    with pytest.warns(hs.ConvergenceWarning, match="Of the 60 resamples.*Well->Dead in"):
+        resampled = fit.bootstrap(60, seed=1, max_failures=0)
+    assert 0.2 < (resampled.draw(60)["Well->Dead:rate:Intercept"] < -12).mean() < 0.55
+    assert resampled.predict(level=0.95)["lower"][2] < 1e-6
+    assert "They are kept" in " ".join(str(resampled.summary()).split())
+
+
+@pytest.mark.parametrize("rare", [["Dead", "Well"], ["Dead"] * 9 + ["Well"]])
+def test_a_resample_that_loses_a_level_or_has_an_infinite_rate_is_redrawn(rare):
+    data = one_gap_each(["Dead", "Well"] * 20 + rare, x=[0] * 40 + [1] * len(rare))
+    fit = model(data=data, transitions={"Well": ["Dead"]}, exact=False).fit()
+    with pytest.warns(hs.ConvergenceWarning):
+        resampled = fit.bootstrap(30, seed=1, max_failures=100)
+    assert resampled.failures > 5
+    assert resampled.draw(30)["Well->Dead:rate:x"].max() < 3

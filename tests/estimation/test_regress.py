@@ -267,3 +267,37 @@ def test_a_group_with_no_zeros_is_named():
 def test_refusals(formula, options, fact):
     with pytest.raises(hs.InputError, match=fact):
         hs.regress(formula, DATA, **options)
+
+
+@pytest.mark.parametrize("cov_type", ["nonrobust", "robust"])
+@pytest.mark.parametrize("family", OUTCOMES)
+def test_whole_weights_are_repeated_rows(family, cov_type):
+    data = DATA.assign(w=np.arange(len(DATA)) % 3).set_index("patient")
+    formula = f"{OUTCOMES[family]} ~ age + state"
+    weighted = hs.regress(formula, data, family, weights="w").fit(cov_type)
+    repeated = hs.regress(formula, data.iloc[np.arange(len(data)).repeat(data["w"])], family)
+    repeated = repeated.fit(cov_type)
+    assert_allclose(weighted.params, repeated.params, rtol=1e-5, atol=1e-7)
+    assert_allclose(weighted.bse, repeated.bse, rtol=1e-4)
+    assert weighted.bic == pytest.approx(repeated.bic)
+
+
+@pytest.mark.parametrize("scale", [1e-9, 1, 1e6])
+def test_survey_weights_match_weighted_least_squares_at_any_scale(scale):
+    weights = scale * np.random.default_rng(1).uniform(0.5, 2, len(DATA))
+    theirs = smf.wls("cost ~ age", DATA, weights=weights).fit(cov_type="HC0")
+    same_terms(hs.regress("cost ~ age", DATA, weights=weights).fit("robust"), "mean", theirs)
+
+
+def test_bad_weights_are_dropped_or_refused():
+    with pytest.warns(hs.DataWarning, match="Dropped 1 of 500.*weights"):
+        hs.regress("cost ~ age", DATA, weights=[np.nan, *np.ones(499)])
+    for weight in (0, -1):
+        with pytest.raises(hs.InputError, match="weights is"):
+            hs.regress("cost ~ age", DATA.assign(w=weight), weights="w")
+
+
+def test_a_fit_does_arithmetic_as_its_mean():
+    fit = hs.regress("y ~ 1", {"y": [1.0, 2.0, 6.0]}).fit()
+    values = [hs.evaluate(x)["value"][0] for x in (12 * fit, 1 - fit, fit / 2, fit + fit)]
+    assert values == pytest.approx([36, -2, 1.5, 6])
