@@ -1,5 +1,6 @@
 """Build the Cython kernels. Everything else is declared in pyproject.toml."""
 
+import os
 from pathlib import Path
 
 from Cython.Build import cythonize
@@ -19,7 +20,8 @@ class BuildKernels(build_ext):
     """Pass each compiler only the flags it knows."""
 
     def build_extensions(self) -> None:
-        """Add the optimisation flags, then build."""
+        """Add the optimisation flags, then build on every core."""
+        self.parallel = self.parallel or os.cpu_count()
         flags = ["/O2"] if self.compiler.compiler_type == "msvc" else GCC_FLAGS
         for extension in self.extensions:
             extension.extra_compile_args = flags
