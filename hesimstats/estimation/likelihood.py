@@ -14,6 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import block_diag
 
+from hesimstats.curves.families.closed_form import Gompertz
 from hesimstats.curves.family import LINKS, Family
 from hesimstats.estimation.location_scale import (
     STEP,
@@ -158,13 +159,18 @@ class Likelihood:
 
     def _row_values(self, chunk: Chunk, predictors: Sequence[np.ndarray]) -> np.ndarray:
         family, parameters = self.family, self.parameters(predictors)
+        time, entry = chunk.time, chunk.entry
+        if entry is not None and type(family) is Gompertz:
+            # From entry it is another Gompertz. If it falls, H(t) - H(entry) would cancel.
+            parameters["rate"] = parameters["rate"] * np.exp(parameters["shape"] * entry)
+            time, entry = time - entry, None
         if chunk.exact:
-            log_hazard, cumhaz = family._log_hazard_and_cumhaz(chunk.time, **parameters)
+            log_hazard, cumhaz = family._log_hazard_and_cumhaz(time, **parameters)
         else:
-            cumhaz = family.cumhaz(chunk.time, **parameters)
+            cumhaz = family.cumhaz(time, **parameters)
         value = -cumhaz
-        if chunk.entry is not None:
-            value = value + at_entry(family.cumhaz(chunk.entry, **parameters))
+        if entry is not None:
+            value = value + at_entry(family.cumhaz(entry, **parameters))
             value = np.where(value > 1e-9, np.nan, value)  # A spline's survival must not rise.
         if chunk.upper is not None:
             within = family.cumhaz(chunk.upper, **parameters) - cumhaz

@@ -41,6 +41,9 @@ def search(
     found = [
         climb(likelihood, weights, _first_params(likelihood, weights, level)) for level in levels
     ]
+    if _best(found).status == "edge":
+        inside = _back_from_the_edge(likelihood, weights, _best(found))
+        found += [climb(likelihood, weights, params) for params in inside]
     others: Iterable[np.ndarray] = ()
     if not _best(found).converged and len(likelihood.free) > 1:
         # An edge reached from one side may hide a higher maximum elsewhere.
@@ -52,6 +55,33 @@ def search(
         if scout.value > _best(found).value + 1e-6 * weights.mean():
             found.append(climb(likelihood, weights, scout.params))
     return _best(found)
+
+
+def _back_from_the_edge(
+    likelihood: Likelihood, weights: np.ndarray, edge: Optimum
+) -> Iterator[np.ndarray]:
+    """Yield a higher point, for each parameter that is stranded far out on its log or logit scale.
+
+    The likelihood is level out there even if it rises with the parameter itself.
+    """
+    x, weight = likelihood.working(edge.params), float(weights.mean())
+    for name, part, unit in zip(
+        likelihood.free, likelihood.slices, np.eye(len(likelihood.free)), strict=True
+    ):
+        is_loose = edge.loose is not None and edge.loose[part].any()
+        if not is_loose or likelihood.family.parameters[name] == "identity":
+            continue
+        move = likelihood.working(likelihood.flat_params(unit))
+        inward = -move * np.sign(move @ x)
+        best, height = None, edge.value + 1e-6 * weight
+        for steps in range(1, min(int(abs(move @ x) / (move @ move)), 100) + 20):
+            value = likelihood.value(x + steps * inward, weights)
+            if not value > height - 0.01 * weight:
+                break
+            if value > height:
+                best, height = x + steps * inward, value
+        if best is not None:
+            yield likelihood.transform @ best
 
 
 def _other_peaks(

@@ -180,6 +180,35 @@ def test_keywords_of_surv_go_by_their_names(left):
     assert np.exp(fit.params.item()) == pytest.approx(3 / 5)
 
 
+def test_a_falling_gompertz_hazard_from_age_fifty_is_the_one_from_zero():
+    data = DATA.assign(time=DATA["time"] ** 3 / 100)
+    early, late = (
+        hs.survreg(f"Surv({left}, status) ~ arm", data, "gompertz").fit()
+        for left in ("time", "50, 50 + time")
+    )
+    assert early.params["shape:Intercept"] < -0.5
+    assert late.llf == pytest.approx(early.llf, abs=1e-6)
+    assert late.bse["shape:Intercept"] == pytest.approx(early.bse["shape:Intercept"], rel=1e-3)
+
+
+def test_a_parameter_that_starts_next_to_zero_is_not_left_there():
+    class Makeham(hs.Family):
+        parameters = {"rate": "log", "shape": "log", "constant": "log"}
+        first_constant = 0.1
+
+        def cumhaz(self, t, rate, shape, constant):
+            return rate * np.expm1(shape * t) / shape + constant * t
+
+        def start(self, t, event):
+            return {"rate": 0.1, "shape": 1.0, "constant": self.first_constant}
+
+    rng, stranded = np.random.default_rng(1), Makeham()
+    stranded.first_constant = 1e-20
+    data = {"time": np.minimum(rng.exponential(5, 300), np.log1p(rng.exponential(50, 300)))}
+    fits = [hs.survreg("Surv(time) ~ 1", data, dist).fit() for dist in (Makeham(), stranded)]
+    np.testing.assert_allclose(fits[1].params, fits[0].params, atol=1e-4)
+
+
 def test_times_that_hardly_vary():
     times = 100 * np.exp(1e-3 * np.random.default_rng(3).normal(size=200))
     fit = hs.survreg("Surv(time) ~ 1", {"time": times}, hs.Spline(k=0, scale="normal")).fit()
