@@ -162,10 +162,11 @@ def multinom3_transitions(rng: Random, n: int = 10_000) -> pd.DataFrame:
     return pd.concat(years)
 
 
-# The seeds were chosen to give the row counts of the R data sets with these names.
+# The seeds were chosen to give the row counts of the R data sets with these names. That of
+# the trial also gives its standard-care arm, fitted as visits, an interior maximum.
 SEEDS: dict[Callable[[Random], pd.DataFrame], int] = {
-    onc3: 227,
-    onc3p: 227,
+    onc3: 14,
+    onc3p: 14,
     patients: 1,
     psm4_survival: 1,
     psm4_costs_medical: 1,

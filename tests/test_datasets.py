@@ -53,3 +53,9 @@ def test_each_load_is_a_fresh_copy():
 def test_an_unknown_name_suggests_the_nearest():
     with pytest.raises(hs.InputError, match="Did you mean 'patients'"):
         hs.datasets.load("patient")
+
+
+def test_standard_care_fitted_as_visits_has_an_interior_maximum():
+    visits = hs.datasets.load("onc3p").query("strategy_name == 'SOC'")
+    moves = {"Stable": ["Progression", "Death"], "Progression": ["Death"]}
+    assert hs.panel_markov("state ~ age + female", visits, moves, "patient_id").fit().converged

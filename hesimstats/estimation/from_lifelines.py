@@ -15,7 +15,7 @@ from hesimstats.data.formulas import Design, check_rank
 from hesimstats.errors import InputError, check_choice
 from hesimstats.estimation.foreign import column_design, matching_design, taken_estimate
 from hesimstats.estimation.model import FitModel
-from hesimstats.estimation.prediction import OVER_TIME, checked_kind
+from hesimstats.estimation.prediction import OVER_TIME, checked_kind, covariate_rows
 from hesimstats.estimation.survival_results import SurvivalResults
 from hesimstats.quantities.regression import LinearPredictor
 
@@ -100,23 +100,26 @@ class LifelinesResults(SurvivalResults):
         >>> from lifelines import WeibullFitter
         >>> ax = hs.from_fit(WeibullFitter().fit([1, 2, 3, 4], [1, 1, 1, 0])).plot()
         """
+        from hesimstats.estimation.fit_checks import group_name
         from hesimstats.plotting.lines import plot_lines
 
         model, kind = self.model, checked_kind(kind, OVER_TIME)
         times = (
             np.linspace(0, model._last_time, 101)[kind == "hazard" :] if times is None else times
         )
-        lines = self.predict(model._typical if newdata is None else newdata, times, kind, level)
+        rows = covariate_rows([self._as_curve()], model._typical if newdata is None else newdata)
+        lines, varying = self.predict(rows, times, kind, level), rows.loc[:, rows.nunique() > 1]
+        names = [group_name(row) for row in varying.to_dict("records")]
+        lines["line"] = lines["row"].map(dict(enumerate(names)))
         return plot_lines(
             lines,
             "time",
             "estimate",
-            hue="row" if lines["row"].max() else None,
+            hue="line" if any(names) else None,
             band=None if level is None else ("lower", "upper"),
             xlabel=f"Time ({model.time_unit})",
             ylabel=kind.replace("cumhaz", "cumulative hazard").capitalize(),
             ylim=(0, 1.01 if kind == "survival" else None),
-            legend_title="Row",
             ax=ax,
         )
 

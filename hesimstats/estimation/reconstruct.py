@@ -12,7 +12,8 @@ import pandas as pd
 from ..errors import DataWarning, InputError, quoted, warn
 from .reconstruct_input import Series, check_agreement, read_at_risk, read_curve
 
-_FEWEST_SAMPLES = 10  # Fewer falls than this are taken to be the steps themselves.
+# Points are samples of a finer curve if it falls this often, mostly by more events than this.
+_SAMPLED = {10: 1.5, 5: 5.0}
 _FINEST_SLOPE = 4000  # The most steps into which a sloping line is cut.
 _MOST_RELABELLED = 0.05  # The share of patients whose status may change to meet `events`.
 _FLOOR = 0.01  # A curve that ends this low may have reached 0.
@@ -40,7 +41,7 @@ def reconstruct_ipd(
     spread : bool, optional
         False puts events at the points, as the corners of steps. True spreads them between
         points, as samples of a finer curve. By default they are spread if the curve falls at
-        least ten times and most falls hold several events.
+        least ten times and most falls hold two or more events, or five times and over five.
 
     Returns
     -------
@@ -85,11 +86,15 @@ def _check_events(events: Any, patients: int) -> None:
 
 
 def _is_coarse(time: np.ndarray, height: np.ndarray, table: Series) -> bool:
+    # Those who have the event at a point are at risk there, which no sloping line allows.
+    reached = height[time.searchsorted(table.time, side="right") - 1]
+    if (np.isin(table.time, time) & (table.value > table.value[0] * (reached + 0.02) + 1)).any():
+        return False
     at_risk = np.interp(time[:-1], table.time, table.value)
     at_risk = np.minimum(at_risk, table.value[0] * height[:-1])
     implied = at_risk * -np.diff(height) / np.maximum(height[:-1], 1e-9)
     falls = implied[implied > 0.5]
-    return len(falls) >= _FEWEST_SAMPLES and bool(np.median(falls) > 1.5)
+    return any(len(falls) >= n and np.median(falls) > size for n, size in _SAMPLED.items())
 
 
 def _cut_slopes(

@@ -194,3 +194,9 @@ def test_refusals(make, options, fact):
     result = make()
     with pytest.raises(hs.InputError, match=fact):
         hs.from_fit(result, **options)
+
+
+def test_the_lines_of_a_plot_are_named_by_their_covariates():
+    data = pd.DataFrame({"time": [1, 2, 3, 4, 2, 5, 6, 9], "arm": ["Old"] * 4 + ["New"] * 4})
+    ax = hs.from_fit(lifelines.WeibullAFTFitter().fit(data, "time", formula="arm")).plot(data[3:5])
+    assert {"Old", "New"} <= {text.get_text() for text in ax.get_legend().get_texts()}

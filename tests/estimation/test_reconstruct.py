@@ -198,3 +198,16 @@ def test_a_digitiser_saves_no_header(tmp_path, content):
     (tmp_path / "points.csv").write_text(content)
     rebuilt = hs.reconstruct_ipd(tmp_path / "points.csv", AT_RISK)
     assert rebuilt.equals(hs.reconstruct_ipd(POINTS, AT_RISK))
+
+
+def test_a_handful_of_samples_is_not_taken_for_steps():
+    rng = np.random.default_rng(0)
+    arm = trial_arm(rng, 600, 15)
+    rebuilt = hs.reconstruct_ipd(digitise(rng, arm, 8), risk_table(arm), arm["status"].sum())
+    assert median(rebuilt) == pytest.approx(median(arm), rel=0.05)
+
+
+def test_numbers_at_risk_can_prove_that_points_are_steps():
+    arm = pd.DataFrame({"time": np.repeat(np.arange(1.0, 13), 10), "status": 1})
+    table = dict(zip([0, 4, 8], at_risk(arm, [0, 4, 8]), strict=True))
+    assert hs.reconstruct_ipd(np.transpose(kaplan_meier(arm)), table).equals(arm)

@@ -118,6 +118,20 @@ def mlogit(rng):
     return hs.mlogit("to ~ arm", pd.concat(rows).reset_index(names="id"), subject="id")
 
 
+def network(rng):
+    truth, rows = {"A": 0.0, "B": -0.3, "C": -0.5, "D": 0.1}, []
+    for study in range(40):
+        base, *others = rng.permutation(list(truth))[: 2 + (study % 4 == 0)]
+        se = {arm: rng.uniform(0.05, 0.15) for arm in (base, *others)}
+        seen = {arm: rng.normal(truth[arm], np.sqrt(s**2 + 0.15**2 / 2)) for arm, s in se.items()}
+        rows += [
+            (study, arm, base, seen[arm] - seen[base], np.hypot(se[arm], se[base]), se[base])
+            for arm in others
+        ]
+    columns = ["study", "treatment", "baseline", "effect", "se", "baseline_se"]
+    return hs.nma(pd.DataFrame(rows, columns=columns), reference="A", random=True)
+
+
 def regression(family, outcome, truth, **options):
     def model(rng):
         arm = arms(rng)
@@ -192,6 +206,7 @@ TRIALS = {
         | line("Well->Dead", -1.5, 0)
         | line("Sick->Dead", -0.5, 0.2),
     ),
+    "nma": Trial(network, {"log_ratio:B": -0.3, "log_ratio:C": -0.5, "log_ratio:D": 0.1}),
     "regress gaussian": regression(
         "gaussian",
         lambda rng, arm: rng.normal(0.7 + 0.05 * arm, 0.1),
