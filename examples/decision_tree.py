@@ -19,16 +19,20 @@ tree = hs.DecisionModel(
 )
 
 # Or the branches are the start shares of a Markov model, which works the pay-offs out.
+branches = {"Cured": cured, "Ill": ill, "Dead": dies}
 model = hs.CohortModel(
     {
         "Cured": {"Ill": hs.Beta(a=4, b=96, name="relapse"), "Dead": 0.02},
         "Ill": {"Dead": hs.Beta(a=8, b=92)},
     },
     strategies=tree.strategies,
-    start={"Cured": cured, "Ill": ill, "Dead": dies},
+    start=branches,
     utility={"Cured": hs.Beta(mean=0.85, se=0.03), "Ill": hs.Beta(mean=0.6, se=0.05)},
-    # An amount at time 0 goes to the living, but those who die were operated on too.
-    costs={"Treatment": hs.once(treatment / (1 - dies)), "Care": {"Ill": 3000}},
+    costs={
+        # Every branch pays at time 0, also the one that ends in death.
+        "Treatment": {state: hs.once(treatment) for state in branches},
+        "Care": {"Ill": 3000},
+    },
     discount=0.035,
     horizon=60,
 )

@@ -9,7 +9,7 @@ formulas = {
     name: f"Surv(endpoint{k}_time, endpoint{k}_status) ~ C(strategy_id) + age + female"
     for name, k in endpoints.items()
 }
-survival = hs.partsurv(formulas, hs.datasets.load("psm4_survival"), dist="weibull")
+survival = hs.partsurv(formulas, hs.datasets.load("psm4_survival"), dist="gamma")
 
 states = ["First line", "Second line", "Supportive care", "Dead"]
 bills = hs.datasets.load("psm4_costs_medical")
@@ -33,10 +33,9 @@ model = hs.PartitionedSurvivalModel(
     },
     discount=0.03,
     cycle_length=1 / 12,
-    horizon=15,
+    horizon=10,  # By then under 2% are alive.
 )
 
-# The fitted curves cross far out in their tails. The run warns of it, and says by how little.
 if __name__ == "__main__":
     print(model.simulate().by_state().round(2).to_string(index=False))
     psa = model.simulate(draws=500, seed=1)

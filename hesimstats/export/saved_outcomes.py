@@ -16,7 +16,7 @@ from hesimstats.simulation.discount import Discount
 from hesimstats.simulation.engine import DISCOUNTED, UNDISCOUNTED, Job, Tallies
 from hesimstats.simulation.outcomes import Outcomes
 from hesimstats.simulation.results import Layout
-from hesimstats.simulation.terms import Measure
+from hesimstats.simulation.measures import Measure
 
 AMOUNTS = {"discounted": DISCOUNTED, "undiscounted": UNDISCOUNTED}
 PATH_COLUMNS = ("draw", "strategy", "patient", "replicate", "from", "to", "start", "stop")
@@ -79,20 +79,23 @@ def load(path: Any) -> Outcomes:
         cells = len(values), len(layout.strategies), len(layout.group_shares)
         tallies = _tallies(file, layout, cells)
         yearly = _by_time(file, "by_year", Tallies(tallies.amounts), cells)
-        origin = Origin(
-            str(manifest["package_version"]),
-            str(manifest["model"]),
-            None if manifest["horizon"] is None else float(manifest["horizon"]),
-            manifest["effect_discount"],
-            decode_all(manifest["resample_parameters"]),
-        )
-        job = Job(values, int(manifest["seed"]))
+        origin, job = _origin(manifest), Job(values, int(manifest["seed"]))
         return SavedOutcomes(layout, tallies, job, origin, None if yearly.timed is None else yearly)
 
 
 def _require(holds: Any, problem: str) -> None:
     if not holds:
         raise ValueError(problem)
+
+
+def _origin(manifest: dict[str, Any]) -> Origin:
+    horizon = None if manifest["horizon"] is None else float(manifest["horizon"])
+    _require(horizon is None or 0 < horizon < np.inf, f"the horizon is {horizon}")
+    discount = manifest["effect_discount"]
+    _require(discount is None or discount["from"][0] == 0, "the discount rate does not start at 0")
+    resamples = decode_all(manifest["resample_parameters"])
+    version, model = str(manifest["package_version"]), str(manifest["model"])
+    return Origin(version, model, horizon, discount, resamples)
 
 
 def _layout(manifest: dict[str, Any]) -> Layout:
@@ -102,6 +105,7 @@ def _layout(manifest: dict[str, Any]) -> Layout:
     shares = list(map(float, manifest["group_shares"]))
     _require(len(shares) == len(groups or [None]), "the groups and their shares differ in number")
     _require(abs(sum(shares) - 1) < 1e-9, "the groups' shares do not sum to 1")
+    _require(min(shares) >= 0, "a group's share is below 0")
     measures = [
         Measure(decode(each["name"]), each["adds_to"], each["discounted_as"])
         for each in manifest["measures"]
@@ -109,6 +113,7 @@ def _layout(manifest: dict[str, Any]) -> Layout:
     _require({each.total for each in measures} <= {"cost", "qalys", None}, "a total is unknown")
     curves = {decode(each["name"]): tuple(each["states"]) for each in manifest["curves"]}
     _require(set().union(*curves.values()) <= set(range(len(states or []))), "a state is unknown")
+    _require(curves or states is None, "the survival curves are missing")
     conventions = list(map(str, manifest["conventions"]))
     strategies = decode_all(manifest["strategies"])
     return Layout(strategies, groups, shares, measures, conventions, states, curves)

@@ -1,13 +1,16 @@
-"""The diagram of a model's states and moves."""
+"""The diagram of a model's states and moves, or of its decision."""
 
 import math
 import textwrap
 from collections.abc import Hashable, Sequence
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.patches import FancyArrowPatch, FancyBboxPatch
 
+from hesimstats.data.summary import format_number
 from hesimstats.plotting.style import GREY, LITERAL, get_axes, palette
 
 # Lengths are in inches, at full size.
@@ -28,24 +31,14 @@ def plot_diagram(
 
     The living states run clockwise round a ring, with death in the middle if they are many.
     """
-    labels = ["\n".join(textwrap.wrap(str(name), _WRAP)) for name in states]
-    lines = [label.split("\n") for label in labels]
-    halves = np.array([[max(map(_width, each)), _LINE * len(each)] for each in lines]) / 2 + _PAD
-    halves[:, 0] = np.maximum(halves[:, 0], 0.4)
+    labels = [textwrap.fill(str(name), _WRAP) for name in states]
+    halves = _halves(labels)
     is_dead = np.array([name in dead for name in states])
     centres = _layout(is_dead, halves)
     pairs = [(states.index(a), states.index(b)) for a, b in moves]
     bends = [_bend(a, b, (b, a) in pairs, centres, halves) for a, b in pairs]
     paths = [_arc(centres[a], centres[b], k) for (a, b), k in zip(pairs, bends, strict=True)]
-    corners = np.vstack([centres - halves, centres + halves, *paths])
-    low, high = corners.min(axis=0) - 0.1, corners.max(axis=0) + 0.1
-    own = ax is None
-    ax = get_axes(ax, size=tuple(high - low + 0.1))
-    if own:
-        ax.figure.set_size_inches(high - low + 0.1)  # type: ignore[union-attr]
-    ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
-    ax.set_axis_off()
-    scale = 1.0 if own else min(1.3, *(np.array(ax.bbox.size) / ax.figure.dpi / (high - low)))
+    ax, scale = _canvas(np.vstack([centres - halves, centres + halves, *paths]), ax)
     boxes = [
         _draw_state(ax, *each, scale) for each in zip(labels, centres, halves, is_dead, strict=True)
     ]
@@ -65,6 +58,45 @@ def plot_diagram(
             )
         )
     return ax
+
+
+def plot_branches(totals: pd.DataFrame, ax: Axes | None = None) -> Axes:
+    """Draw a decision node with a branch to each ``strategy``, its ``cost`` and its ``qalys``."""
+    labels = [
+        f"{textwrap.fill(str(name), 2 * _WRAP)}\nCost {format_number(cost)}; "
+        f"QALYs {format_number(qalys)}"
+        for name, cost, qalys in totals[["strategy", "cost", "qalys"]].itertuples(index=False)
+    ]
+    half, root = _halves(labels).max(axis=0), _halves(["Decision"])[0]
+    heights = ((len(labels) - 1) / 2 - np.arange(len(labels))) * (2 * half[1] + 0.2)
+    fork, edge = root[0] + _GAP / 2, root[0] + _GAP
+    centres = np.column_stack([np.full(len(labels), edge + half[0]), heights])
+    ax, scale = _canvas(np.vstack([-root, centres - half, centres + half]), ax)
+    _draw_state(ax, "Decision", np.zeros(2), root, True, scale)
+    for label, centre in zip(labels, centres, strict=True):
+        _draw_state(ax, label, centre, half, False, scale)
+        ax.plot([0, fork, fork, edge], [0, 0, centre[1], centre[1]], color=GREY, linewidth=scale)
+    return ax
+
+
+def _canvas(corners: np.ndarray, ax: Axes | None) -> tuple[Axes, float]:
+    """Return axes that hold some points, and the scale of the drawing on them."""
+    low, high = corners.min(axis=0) - 0.1, corners.max(axis=0) + 0.1
+    own = ax is None
+    ax = get_axes(ax, size=tuple(high - low + 0.1))
+    if own and isinstance(ax.figure, Figure):
+        ax.figure.set_size_inches(*(high - low + 0.1))
+    ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
+    ax.set_axis_off()
+    scale = 1.0 if own else min(1.3, *(np.array(ax.bbox.size) / ax.figure.dpi / (high - low)))
+    return ax, scale
+
+
+def _halves(labels: list[str]) -> np.ndarray:
+    """Return half the width and height of each label's box."""
+    lines = [label.split("\n") for label in labels]
+    halves = np.array([[max(map(_width, each)), _LINE * len(each)] for each in lines]) / 2 + _PAD
+    return np.maximum(halves, [0.4, 0.0])
 
 
 def _width(line: str) -> float:

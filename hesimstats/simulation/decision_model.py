@@ -4,12 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from hesimstats.errors import InputError
+from hesimstats.errors import InputError, ModelWarning, warn
+from hesimstats.quantities.algebra import is_zero
 from hesimstats.quantities.quantity import Sum, as_quantity
+from hesimstats.simulation.discount import as_discount
 from hesimstats.simulation.engine import Job, Tallies, tally_in_blocks
+from hesimstats.simulation.measures import list_measures
 from hesimstats.simulation.model import Model
 from hesimstats.simulation.results import Layout
-from hesimstats.simulation.terms import Term, list_measures
+from hesimstats.simulation.terms import Term
+from hesimstats.simulation.values import During, Once, plain_parts
 
 _BLOCK_CELLS = 2**18
 
@@ -31,6 +35,8 @@ class DecisionModel(Model):
         Covariates; by default, one patient.
     weights, groups, age : str, optional
         The names of the patients' special columns.
+    discount : float or Discount, optional
+        It has no effect, so any rate but 0 gives a warning.
 
     Examples
     --------
@@ -55,6 +61,7 @@ class DecisionModel(Model):
         weights: str | None = None,
         groups: str | None = None,
         age: str = "age",
+        discount: Any = None,
     ) -> None:
         super().__init__(
             strategies=strategies,
@@ -65,8 +72,16 @@ class DecisionModel(Model):
             weights=weights,
             groups=groups,
             age=age,
+            discount=discount,
         )
-        listed = list_measures(*(self._arguments[key] for key in ("qalys", "costs", "outcomes")))
+        rates = as_discount(0 if discount is None else discount)
+        if not (is_zero(rates.rate) and is_zero(rates.effects)):
+            warn(
+                "discount has no effect in a DecisionModel, where no time passes. Leave it out, "
+                "and give pay-offs that are already discounted.",
+                ModelWarning,
+            )
+        listed = list_measures(self._arguments)
         if not listed:
             raise InputError("A DecisionModel needs qalys=, costs= or outcomes=.")
         self._measures = [measure for measure, _, _ in listed]
@@ -77,9 +92,30 @@ class DecisionModel(Model):
                     f"{place} would apply to every strategy, because those keys are categories. "
                     "To vary by strategy, write hs.by('strategy', {...})."
                 )
-            parts = value if isinstance(value, list) else [value]
+            parts = list(plain_parts(value))
+            if any(isinstance(part, dict | Once | During) for part in parts):
+                raise InputError(
+                    f"{place} is by state or over time, and a DecisionModel has neither. Give the "
+                    "expected amount itself, with hs.by('strategy', {...}) where it differs."
+                )
             amount = Sum(tuple(as_quantity(part, place) for part in parts))
             self._terms.append(Term(measure=k, amount=amount, place=place))
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the decision, with each strategy's expected cost and QALYs in the base case.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw it.
+
+        Examples
+        --------
+        >>> ax = hs.DecisionModel(["Screen"], qalys=0.9, costs=100).plot()
+        """
+        from hesimstats.plotting.diagram import plot_branches
+
+        return plot_branches(self.simulate().totals(), ax=ax)
 
     def _layout(self) -> Layout:
         return Layout.of(

@@ -7,7 +7,7 @@ import numpy as np
 from hesimstats.errors import InputError, check_choice, listing
 from hesimstats.quantities.algebra import is_stepwise, jumps
 from hesimstats.quantities.node import Node
-from hesimstats.quantities.quantity import Constant, Quantity, as_quantity
+from hesimstats.quantities.quantity import Quantity, as_quantity
 from hesimstats.quantities.scope import Scope, first
 
 # Steps in a rate are looked for this far ahead, in years.
@@ -66,7 +66,7 @@ class Discount(Node):
 
     def _describe(self) -> str:
         costs, effects = (
-            f"{100 * rate.value:.6g}%" if isinstance(rate, Constant) else repr(rate)  # type: ignore[operator]
+            repr(rate) if rate._needs else f"{100 * float(rate):.6g}%"
             for rate in (self.rate, self.effects)
         )
         return f"costs {costs}, effects {effects} a year, {self.compounding} compounding"
@@ -104,4 +104,9 @@ def as_discount(value: Any) -> Discount:
     """Return a ``discount=`` argument as a `Discount`."""
     if value is None:
         raise InputError("discount is required: give a yearly rate such as 0.035, or 0 for none.")
+    if isinstance(value, list | dict | str):
+        raise InputError(
+            f"discount is {value!r}. Give a yearly rate such as 0.035, or for separate rates, "
+            "hs.Discount(0.06, effects=0.015)."
+        )
     return value if isinstance(value, Discount) else Discount(value)

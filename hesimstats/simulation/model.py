@@ -15,11 +15,11 @@ from hesimstats.quantities.scope import Scope, warn_of
 from hesimstats.quantities.setting import with_values
 from hesimstats.quantities.streams import as_count, resolve_seed
 from hesimstats.simulation.engine import Job, Tallies
+from hesimstats.simulation.measures import Measure
 from hesimstats.simulation.memory import require_memory
 from hesimstats.simulation.outcomes import Outcomes
 from hesimstats.simulation.population import Population
 from hesimstats.simulation.results import Layout
-from hesimstats.simulation.terms import Measure
 
 # These hold data, which `Population` copies; every other argument may hold parameters.
 _TABLES = ("strategies", "patients")
@@ -46,6 +46,8 @@ class Model:
             arguments["weights"],
             arguments["groups"],
         )
+        if not isinstance(arguments["age"], str | None) or arguments["age"] not in ("age", None):
+            self._population.column(arguments["age"], "age")
         inputs = {key: frozen(value) for key, value in arguments.items() if key not in _TABLES}
         patients = None if arguments["patients"] is None else self._population.patients
         self._arguments = inputs | {"strategies": self._population.strategies, "patients": patients}
@@ -171,7 +173,7 @@ class Model:
         twin = object.__new__(type(self))
         twin._inherited_names = names
         twin._former_strategies = (*self._former_strategies, *self._population.names)
-        twin.__init__(**arguments)  # type: ignore[misc]
+        type(self).__init__(twin, **arguments)
         return twin
 
     def replace(self, **arguments: Any) -> Self:

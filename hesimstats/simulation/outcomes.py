@@ -131,6 +131,13 @@ class Outcomes:
         DataFrame
             ``draw``, ``strategy``, ``life_years``, ``qalys``, ``cost``, and a column for each
             category and outcome.
+
+        Examples
+        --------
+        >>> model = hs.CohortModel({"Well": {"Dead": 0.5}}, ["SOC"], cycles=2, discount=0)
+        >>> model.simulate().totals()
+           draw strategy  life_years  qalys  cost
+        0     0      SOC       1.125  1.125   0.0
         """
         return self._amounts(ordered_sum(self._tallies.amounts, 3), by_group, discounted)
 
@@ -138,6 +145,19 @@ class Outcomes:
         """Return the `totals` broken down by a further column, ``state``.
 
         An amount on a move is booked to the state entered, if it names one, else to the state left.
+
+        Parameters
+        ----------
+        by_group, discounted : bool
+            As in `totals`.
+
+        Examples
+        --------
+        >>> model = hs.CohortModel({"Well": {"Dead": 0.5}}, ["SOC"], cycles=2, discount=0)
+        >>> model.simulate().by_state()
+           draw strategy state  life_years  qalys  cost
+        0     0      SOC  Well       1.125  1.125   0.0
+        1     0      SOC  Dead       0.000  0.000   0.0
         """
         states = self._require_states()
         return self._amounts(self._tallies.amounts, by_group, discounted, state=states)
@@ -147,18 +167,66 @@ class Outcomes:
 
         It is the start of each cycle, or of each interval between ``times``; the last interval
         runs to the end of the model.
+
+        Parameters
+        ----------
+        by_group, discounted : bool
+            As in `totals`.
+
+        Examples
+        --------
+        >>> model = hs.CohortModel({"Well": {"Dead": 0.5}}, ["SOC"], cycles=2, discount=0)
+        >>> model.simulate().by_time()
+           draw strategy  time  life_years  qalys  cost
+        0     0      SOC   0.0       0.750  0.750   0.0
+        1     0      SOC   1.0       0.375  0.375   0.0
         """
         timed = self._detail("timed")
         return self._amounts(timed, by_group, discounted, time=self._tallies.starts)
 
     def state_probs(self, by_group: bool = False) -> pd.DataFrame:
-        """Return the share in each state: ``draw``, ``strategy``, ``state``, ``time``, ``prob``."""
+        """Return the share in each state, at each cycle boundary or at each of ``times``.
+
+        Parameters
+        ----------
+        by_group : bool, default False
+            Add the column ``group``, with the means within each group.
+
+        Returns
+        -------
+        DataFrame
+            ``draw``, ``strategy``, ``state``, ``time`` and ``prob``.
+
+        Examples
+        --------
+        >>> model = hs.CohortModel({"Well": {"Dead": 0.5}}, ["SOC"], cycles=2, discount=0)
+        >>> model.simulate().state_probs().query("time == 2")
+           draw strategy state  time  prob
+        2     0      SOC  Well   2.0  0.25
+        5     0      SOC  Dead   2.0  0.75
+        """
         return self._shares(self._detail("occupancy"), by_group, state=self._layout.states)
 
     def survival(self, by_group: bool = False) -> pd.DataFrame:
-        """Return survival: ``draw``, ``strategy``, ``curve``, ``time``, ``prob``.
+        """Return survival at the times of `state_probs`.
 
         The curves are those of a partitioned model; other models have one, ``"overall"``.
+
+        Parameters
+        ----------
+        by_group : bool, default False
+            Add the column ``group``, with the means within each group.
+
+        Returns
+        -------
+        DataFrame
+            ``draw``, ``strategy``, ``curve``, ``time`` and ``prob``.
+
+        Examples
+        --------
+        >>> model = hs.CohortModel({"Well": {"Dead": 0.5}}, ["SOC"], cycles=2, discount=0)
+        >>> model.simulate().survival()["prob"].tolist()
+        [1.0, 0.5, 0.25]
         """
         occupancy, curves = self._detail("occupancy"), self._layout.curves
         shares = np.stack([ordered_sum(occupancy, 3, states) for states in curves.values()], axis=3)
@@ -169,7 +237,25 @@ class Outcomes:
     ) -> Summary:
         """Return the mean of each total, with the central `level` of its draws.
 
-        Its ``frame`` has the columns ``strategy``, ``outcome``, ``mean``, ``lower`` and ``upper``.
+        Parameters
+        ----------
+        level : float, default 0.95
+            The share of the draws that each interval holds.
+        by_group, discounted : bool
+            As in `totals`.
+
+        Returns
+        -------
+        Summary
+            Its ``frame`` has ``strategy``, ``outcome``, ``mean``, ``lower`` and ``upper``.
+
+        Examples
+        --------
+        >>> model = hs.DecisionModel(["Screen"], qalys=hs.Uniform(0, 1), costs=100)
+        >>> model.simulate(draws=5000, seed=1).summary(level=0.8).frame.round(1)
+          strategy outcome   mean  lower  upper
+        0   Screen   qalys    0.5    0.1    0.9
+        1   Screen    cost  100.0  100.0  100.0
         """
         totals = self.totals(by_group, discounted).drop(columns="draw")
         if self._layout.states is None:
@@ -193,14 +279,44 @@ class Outcomes:
     def plot_states(self, level: float | None = 0.95, ax: Any = None) -> Any:
         """Draw the share in each state over time, with bands that hold `level` of the draws.
 
-        There is a panel for each state, or with ``ax``, one panel for all.
+        Parameters
+        ----------
+        level : float or None, default 0.95
+            None draws no bands.
+        ax : matplotlib.axes.Axes, optional
+            One panel for all the lines, in place of a panel for each state.
+
+        Returns
+        -------
+        matplotlib.figure.Figure or matplotlib.axes.Axes
+            The axes, if there is one panel.
+
+        Examples
+        --------
+        >>> model = hs.CohortModel({"Well": {"Dead": 0.5}}, ["SOC"], cycles=2, discount=0)
+        >>> ax = model.simulate().plot_states()
         """
         return self._plot(self.state_probs(), "state", "Share of patients", level, ax)
 
     def plot_survival(self, level: float | None = 0.95, ax: Any = None) -> Any:
         """Draw survival over time, with bands that hold `level` of the draws.
 
-        There is a panel for each curve, or with ``ax``, one panel for all.
+        Parameters
+        ----------
+        level : float or None, default 0.95
+            None draws no bands.
+        ax : matplotlib.axes.Axes, optional
+            One panel for all the lines, in place of a panel for each curve.
+
+        Returns
+        -------
+        matplotlib.figure.Figure or matplotlib.axes.Axes
+            The axes, if there is one panel.
+
+        Examples
+        --------
+        >>> model = hs.CohortModel({"Well": {"Dead": 0.5}}, ["SOC"], cycles=2, discount=0)
+        >>> ax = model.simulate().plot_survival()
         """
         return self._plot(self.survival(), "curve", "Survival", level, ax)
 

@@ -1,6 +1,6 @@
 """The strategies and the patients of a model."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, KeysView, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,10 @@ import pandas as pd
 
 from hesimstats.data.frames import as_frame, check_labels, require_columns
 from hesimstats.errors import InputError, listing, quoted, suggest
+from hesimstats.quantities.node import Node
 from hesimstats.quantities.scope import PATIENT, STRATEGY, Scope, along, column_leaves
+
+_LISTS = (list, tuple, range, KeysView, pd.Index, pd.Categorical, np.ndarray)
 
 
 class Population:
@@ -37,6 +40,7 @@ class Population:
         self.grouped = groups is not None
         self.group_of, self.groups = self._read_groups(groups)
         raw = np.ones(len(self.patients)) if weights is None else self.numbers(weights, "weights")
+        raw = np.ldexp(raw, -np.frexp(raw.max())[1])  # Exact, and the sums cannot overflow.
         totals = np.bincount(self.group_of, raw)
         if not totals.all():
             where = f" in group {quoted(self.groups[totals.argmin()])}" if self.grouped else ""
@@ -96,6 +100,12 @@ class Population:
                     f"The column {name!r} is in both the strategies and the patients, and every "
                     "patient gets every strategy. Drop it from one of them."
                 )
+            column = (self.strategies if name in self.strategies else self.patients)[name]
+            if column.dtype == object and any(isinstance(item, Node) for item in column):
+                raise InputError(
+                    f"The column {name!r} holds quantities or curves; a column must be plain data. "
+                    "Choose among them with hs.by('strategy', {name: value}), or by any column."
+                )
 
     def profiles(
         self, columns: Iterable[str], by_group: bool = False
@@ -122,12 +132,26 @@ class Population:
         return Scope(leaves | variables, self.strategies)
 
 
+def _is_keyed_by_name(strategies: Mapping[Any, Any]) -> bool:
+    """Return whether a dict is ``{name: price}`` or ``{name: {...}}``, rather than columns."""
+    key, names = next(iter(strategies.items()), ("strategy", None))
+    if str(key).lower().startswith("strategy"):
+        return False
+    if isinstance(names, Mapping):
+        return not all(isinstance(name, str) for name in names.values())
+    return isinstance(names, int | float | Node) and len(strategies) > 1
+
+
 def _read_strategies(strategies: Any) -> pd.DataFrame:
     if isinstance(strategies, str) and "." not in strategies:
         strategies = [strategies]
-    listed = isinstance(strategies, list | tuple | range | pd.Index | pd.Categorical | np.ndarray)
-    if listed and not any(isinstance(item, Mapping) for item in strategies):
+    if isinstance(strategies, _LISTS) and not any(isinstance(x, Mapping) for x in strategies):
         strategies = {"strategy": list(strategies)}
+    if isinstance(strategies, Mapping) and _is_keyed_by_name(strategies):
+        raise InputError(
+            f"The keys of strategies are columns, and here they are {listing(strategies)}. Give "
+            "the names as a list, or as the first column: {'strategy': [...], 'price': [...]}."
+        )
     frame = as_frame(strategies, "strategies").reset_index(drop=True)
     if frame.empty:
         raise InputError("strategies is empty; give at least one name.")

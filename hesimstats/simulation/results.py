@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hesimstats.simulation.measures import Measure
 from hesimstats.simulation.memory import require_memory
 from hesimstats.simulation.population import Population
-from hesimstats.simulation.terms import Measure
 
 GROUP_AXIS = 2
 

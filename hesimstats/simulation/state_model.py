@@ -1,7 +1,7 @@
 """What the models with states and time share."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -12,9 +12,11 @@ from hesimstats.quantities.quantity import as_number
 from hesimstats.quantities.scope import Scope
 from hesimstats.simulation.discount import as_discount
 from hesimstats.simulation.model import Model
+from hesimstats.simulation.reading import read_values
 from hesimstats.simulation.results import Layout
-from hesimstats.simulation.states import States, read_start, start_shares
-from hesimstats.simulation.terms import Moment, read_values
+from hesimstats.simulation.spelling import check_spelling
+from hesimstats.simulation.states import States, read_start, require_clocks, start_shares
+from hesimstats.simulation.terms import Moment, Move, Term
 
 
 class StateModel(Model):
@@ -22,6 +24,9 @@ class StateModel(Model):
 
     After ``super().__init__(**arguments)``, a subclass reads its transitions and calls `_define`.
     """
+
+    # Whether its engine can pay an amount at some times to those in a dead state.
+    _pays_the_dead: ClassVar[bool] = False
 
     def _define(
         self, names: Sequence[Any], moves: Iterable[tuple[Any, Any]], horizon: float | None
@@ -44,26 +49,34 @@ class StateModel(Model):
         )
         self._columns = sorted({*self._columns, *columns_in(self._start)})
         self._population.require(self._columns)
-        self._measures, self._terms = read_values(
-            self._states,
-            horizon,
-            *(given[key] for key in ("utility", "qalys", "costs", "outcomes")),
-        )
-        self._warn_of_unpaid_amounts()
+        starting = {k for k, share in enumerate(self._start) if not is_zero(share)}
+        check_spelling(self._states, starting)
+        self._measures, terms = read_values(self._states, starting, horizon, given)
+        self._terms = [term for term in terms if self._can_pay(term)]
 
-    def _warn_of_unpaid_amounts(self) -> None:
-        at_start = [
-            term for term in self._terms if isinstance(term, Moment) and not term.times.any()
-        ]
-        paid = {term.place for term in at_start if not is_zero(self._start[term.state])}
-        for term in at_start:
-            name = self._states.names[term.state]
-            if term.place not in paid and term.place.endswith(f"[{name}]"):
-                warn(
-                    f"{term.place} is paid at time 0 to those in {quoted(name)}, where nobody "
-                    f"starts. To pay it on arrival, use hs.once(amount, entering={quoted(name)}).",
-                    ModelWarning,
-                )
+    def _can_pay(self, term: Term) -> bool:
+        """Return whether a term can ever be paid, and refuse one that this model cannot value."""
+        states = self._states
+        if isinstance(term, Move) and not states.can_move(term.leaving, term.entering):
+            warn(
+                f"{term.place} is never paid: the model has no move {self._describe(term)}. "
+                "Starting or staying in a state is not entering it; for an amount at the start, "
+                "use hs.once(amount, at=0).",
+                ModelWarning,
+            )
+            return False
+        if isinstance(term, Moment) and term.state in states.dead and not self._pays_the_dead:
+            raise InputError(
+                f"{term.place} is paid to those in a dead state, whom this type of model does not "
+                "follow. Use hs.once(amount, entering=...), or a cohort model."
+            )
+        require_clocks(term.amount, states, term.stay, term.place)
+        return True
+
+    def _describe(self, move: Move) -> str:
+        ends = (("leaving", move.leaving), ("entering", move.entering))
+        names = self._states.names
+        return " and ".join(f"{how} {quoted(names[k])}" for how, k in ends if k is not None)
 
     def _present(self, key: str) -> list[Any]:
         if key == "state":
@@ -112,8 +125,11 @@ class StateModel(Model):
         from hesimstats.plotting.diagram import plot_diagram
 
         names = self._states.names
-        moves = [(names[a], names[b]) for a, b in self._states.moves]
-        return plot_diagram(names, moves, [names[k] for k in self._states.dead], ax=ax)
+        return plot_diagram(names, self._arrows(), [names[k] for k in self._states.dead], ax=ax)
+
+    def _arrows(self) -> list[tuple[Any, Any]]:
+        names = self._states.names
+        return [(names[a], names[b]) for a, b in self._states.moves]
 
 
 def as_years(value: Any, what: str) -> float:

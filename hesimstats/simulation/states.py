@@ -1,18 +1,18 @@
 """A model's states, the moves between them, and where patients start."""
 
-import difflib
 import enum
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
 from hesimstats.curves.base import Curve
+from hesimstats.curves.functions import CycleProbability
 from hesimstats.data.frames import check_labels
 from hesimstats.errors import InputError, listing, quoted, suggest
 from hesimstats.quantities.algebra import ONE, ZERO, if_chosen, is_zero
 from hesimstats.quantities.lookups import Choice, ChosenQuantity, by
-from hesimstats.quantities.node import needs
+from hesimstats.quantities.node import needs, walk
 from hesimstats.quantities.quantity import Constant, Quantity, Sum, as_quantity
 from hesimstats.quantities.scope import Scope, first
 from hesimstats.simulation.values import as_states
@@ -67,14 +67,13 @@ class States:
             raise InputError(
                 "The model has no living state. Give a transition, or list one in alive=."
             )
-        self._refuse_slips()
 
     def __len__(self) -> int:
         return len(self.names)
 
     def index(self, name: Any, place: str) -> int:
         """Return a state's position."""
-        if isinstance(name, Quantity) or name not in self.names:
+        if isinstance(name, Quantity) or not isinstance(name, Hashable) or name not in self.names:
             raise InputError(
                 f"{place} names {quoted(name)}, which is not a state. {suggest(name, self.names)}"
             )
@@ -83,17 +82,6 @@ class States:
     def can_move(self, origin: int | None, destination: int | None) -> bool:
         """Return whether a move can happen; None stands for any state."""
         return any(origin in (None, a) and destination in (None, b) for a, b in self.moves)
-
-    def _refuse_slips(self) -> None:
-        """Refuse a misspelt destination, which would otherwise pass for a way to die."""
-        unreached = [str(self.names[k]) for k in self.living[1:] if not self.can_move(None, k)]
-        for name in (str(self.names[k]) for k in self.dead):
-            for meant in difflib.get_close_matches(name, unreached, cutoff=0.85):
-                if name.rstrip("0123456789") != meant.rstrip("0123456789"):
-                    raise InputError(
-                        f"{name!r} has no way out, so it would count as dead, while nothing leads "
-                        f"to {meant!r}. Did you mean {meant!r}? If not, rename one of them."
-                    )
 
 
 def read_rows(transitions: Any) -> tuple[list[Any], dict[Any, dict[Any, Any]]]:
@@ -111,13 +99,25 @@ def read_rows(transitions: Any) -> tuple[list[Any], dict[Any, dict[Any, Any]]]:
 
 
 def require_clock(curve: Curve, states: States, origin: int, destination: int) -> None:
-    """Refuse a curve that does not say which clock it runs on, where that matters."""
-    if curve._lacks_clock and states.can_move(None, origin):
-        a, b = quoted(states.names[origin]), quoted(states.names[destination])
+    """Refuse a move's curve that does not say which clock it runs on, where that matters."""
+    a, b = quoted(states.names[origin]), quoted(states.names[destination])
+    _require_clock(curve, states, origin, f"The curve from {a} to {b}")
+
+
+def require_clocks(amount: Quantity, states: States, state: int | None, place: str) -> None:
+    """Do the same for each ``cycle_probability()`` read in a state, or with None, in any."""
+    for node in walk(amount) if "cycle_length" in amount._needs else ():
+        if isinstance(node, CycleProbability):
+            for k in states.living if state is None else [state]:
+                _require_clock(node.curve, states, k, f"The curve in {place}")
+
+
+def _require_clock(curve: Curve, states: States, state: int, what: str) -> None:
+    if curve._lacks_clock and states.can_move(None, state):
         raise InputError(
-            f"The curve from {a} to {b} needs a clock, because {a} can be entered after time 0. "
-            "Give it clock='reset' (time since entering the state) or clock='forward' (time since "
-            "the start), or call .on_clock(...)."
+            f"{what} needs a clock, because {quoted(states.names[state])} can be entered after "
+            "time 0. Give it clock='reset' (time since entering the state) or clock='forward' "
+            "(time since the start), or call .on_clock(...)."
         )
 
 
@@ -125,6 +125,11 @@ def read_start(start: Any, states: States, columns: Iterable[Any]) -> list[Quant
     """Return the share that starts in each state."""
     if start is None:
         start = states.names[0]
+        if 0 in states.dead:
+            raise InputError(
+                f"Everyone would start in the first state, {quoted(start)}, which is absorbing and "
+                "so counts as dead. Name the right one with start=, or list this one in alive=."
+            )
     if isinstance(start, str) and start not in states.names and start in columns:
         shares = _by_name(start, states)
     else:
@@ -156,6 +161,11 @@ def _shares(start: Any, states: States) -> list[Quantity]:
         start = start.value
     if isinstance(start, Quantity):
         return _by_name(start, states)
+    if isinstance(start, list | np.ndarray):
+        raise InputError(
+            f"start is {start!r}. Give the shares by name, as {{state: share}}; the states are "
+            f"{listing(states.names)}."
+        )
     given = start if isinstance(start, dict) else {states.names[states.index(start, "start")]: ONE}
     shares: list[Quantity] = [ZERO] * len(states)
     rest = [states.index(name, "start") for name, share in given.items() if share is REST]
@@ -173,11 +183,11 @@ def start_shares(shares: Sequence[Quantity], states: States, scope: Scope) -> li
     """Return the shares that start in each state, refusing any that are not a distribution."""
     values = [scope(share) for share in shares]
     for name, value in zip(states.names, values, strict=True):
-        bad = ~(value >= -ROUNDING)
+        bad = np.ones(value.shape, bool) if value.dtype == object else ~(value >= -ROUNDING)
         if bad.any():
             raise InputError(
-                f"The start share of {quoted(name)} is {first(bad, value):.6g}{scope.locate(bad)}; "
-                "it must be between 0 and 1."
+                f"The start share of {quoted(name)} is {quoted(first(bad, value))}"
+                f"{scope.locate(bad)}; it must be between 0 and 1."
             )
     total = np.asarray(sum(values))
     bad = ~(np.abs(total - 1) <= ROUNDING)

@@ -1,19 +1,35 @@
 """The forms of value that a user writes beyond a plain amount a year."""
 
-from typing import Any
+from collections.abc import Iterable, Iterator
+from typing import Any, NoReturn
 
 import numpy as np
 
 from hesimstats.curves.base import Curve, as_curve
 from hesimstats.errors import InputError
+from hesimstats.quantities.algebra import if_chosen, is_zero
 from hesimstats.quantities.evaluate import as_times
 from hesimstats.quantities.functions import bounded
-from hesimstats.quantities.lookups import frozen
-from hesimstats.quantities.node import Node
-from hesimstats.quantities.quantity import Quantity, as_quantity
+from hesimstats.quantities.lookups import Choice, ChosenQuantity, frozen
+from hesimstats.quantities.node import Node, altered
+from hesimstats.quantities.parameters import Uncertain
+from hesimstats.quantities.quantity import Operation, Quantity, as_quantity
+from hesimstats.quantities.scope import Scope
 
 
-class Once(Node):
+class _Form(Node):
+    """A value that is no plain amount, and so takes no arithmetic."""
+
+    def _refuse(self, *other: Any) -> NoReturn:
+        raise InputError(
+            f"{self!r} takes no arithmetic. Do that inside it, as in hs.once(-risk * amount), and "
+            "put values to be summed in a list."
+        )
+
+    __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __truediv__ = __neg__ = _refuse
+
+
+class Once(_Form):
     """A one-off amount: on a move, or at some times."""
 
     def __init__(
@@ -29,7 +45,7 @@ class Once(Node):
         return f"once({self.amount!r}, {', '.join(shown) or f'at={self.at}'})"
 
 
-class During(Node):
+class During(_Form):
     """A value that accrues only while on treatment."""
 
     def __init__(self, curve: Curve, value: Any, until: Quantity | None) -> None:
@@ -39,11 +55,47 @@ class During(Node):
         return f"during({self.curve!r}, {self.value!r}, until={self.until!r})"
 
 
+def chooses_forms(value: Any) -> bool:
+    """Return whether a value is a choice among lists, dicts or forms, rather than numbers."""
+    return isinstance(value, Choice) and not isinstance(value, Quantity | Curve)
+
+
+def plain_parts(value: Any) -> Iterator[Any]:
+    """Yield the parts of a value's lists and choices, each 0 where it is not chosen."""
+    if isinstance(value, list | tuple):
+        for item in value:
+            yield from plain_parts(item)
+    elif chooses_forms(value):
+        for k, option in enumerate(value.options):
+            for part in plain_parts(option):
+                if isinstance(part, Once):
+                    yield altered(part, amount=if_chosen(value, k, part.amount))
+                elif isinstance(part, dict | During):
+                    yield part  # No caller takes these.
+                else:
+                    yield if_chosen(value, k, as_quantity(part))
+    else:
+        yield value
+
+
+def is_nothing(amount: Any) -> bool:
+    """Return whether an amount can be seen to be 0 in every draw."""
+    if isinstance(amount, Uncertain):
+        return amount.base == 0 and amount._limits() == (0, 0)
+    if isinstance(amount, ChosenQuantity):
+        return all(map(is_nothing, amount.options))
+    if isinstance(amount, Operation) and not amount._needs:
+        return bool(Scope()(amount) == 0)
+    if isinstance(amount, Operation) and amount.ufunc is np.multiply:
+        return any(map(is_nothing, amount.operands))
+    return is_zero(amount)
+
+
 def as_states(states: Any) -> tuple:
     """Return an argument that names no, one or several states as a tuple."""
     if states is None:
         return ()
-    several = isinstance(states, list | tuple | set | frozenset | np.ndarray)
+    several = isinstance(states, Iterable) and not isinstance(states, str | Node)
     return tuple(dict.fromkeys(states)) if several else (states,)
 
 
@@ -67,7 +119,7 @@ def once(
         It is paid on every move into, or out of, these states; with both, on moves between them.
     at : float, array_like or "horizon", optional
         Without a move, it is paid at these years (by default 0) to everyone alive, or in the
-        state it is listed under.
+        state it is listed under, which may be a dead one.
     corrected : bool, default False
         In a model with cycles, weight it by the within-cycle correction, as some papers do.
 

@@ -9,15 +9,14 @@ import pandas as pd
 
 from hesimstats.data.summary import Summary
 from hesimstats.errors import ModelWarning, quoted
-from hesimstats.quantities.lookups import Choice
 from hesimstats.quantities.node import altered
-from hesimstats.quantities.quantity import Quantity, as_quantity
+from hesimstats.quantities.quantity import as_quantity
 from hesimstats.simulation.cohort.cycle_model import CycleModel
+from hesimstats.simulation.engine import UNDISCOUNTED
 from hesimstats.simulation.model import Model
 from hesimstats.simulation.outcomes import Outcomes
 from hesimstats.simulation.state_model import StateModel
-from hesimstats.simulation.terms import is_nothing
-from hesimstats.simulation.values import During, Once
+from hesimstats.simulation.values import During, Once, chooses_forms
 
 Check = tuple[str, bool, str]
 
@@ -63,6 +62,7 @@ def _checks(model: Model) -> Iterator[Check]:
         "Zero discount gives the undiscounted totals", plain[amounts], undiscounted[amounts]
     )
     yield from _price_checks(model, outcomes.totals())
+    yield _at_most_full_health(model, outcomes)
     yield _alive_at_the_end(model, outcomes)
 
 
@@ -102,11 +102,19 @@ def _scaled(value: Any, factor: float) -> Any:
         return altered(value, amount=_scaled(value.amount, factor))
     if isinstance(value, During):
         return altered(value, value=_scaled(value.value, factor))
-    if isinstance(value, Choice) and not isinstance(value, Quantity):
+    if chooses_forms(value):
         return altered(value, options=tuple(_scaled(value.options, factor)))
-    amount = as_quantity(value)
-    # A value of 0 for a dead state is allowed only while it can be seen to be 0.
-    return amount if is_nothing(amount) else amount * factor
+    return as_quantity(value) * factor
+
+
+def _at_most_full_health(model: StateModel, outcomes: Outcomes) -> Check:
+    """Catch utilities given as percentages, from each state's mean."""
+    # Life-years are the first measure, and utility the second.
+    years, qalys = np.moveaxis(outcomes._tallies.amounts[..., :2, UNDISCOUNTED], -1, 0)
+    means = np.divide(qalys, years, out=np.full(years.shape, -np.inf), where=years > 0)
+    highest = means.max(axis=(0, 1, 2))
+    detail = f"highest mean {highest.max():.4g}, in {quoted(model.states[highest.argmax()])}"
+    return "Utility is at most 1", bool(highest.max() <= 1 + _TOLERANCE), detail
 
 
 def _alive_at_the_end(model: StateModel, outcomes: Outcomes) -> Check:

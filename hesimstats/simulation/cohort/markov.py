@@ -15,7 +15,7 @@ from hesimstats.simulation.cohort.cycle_model import CycleModel
 from hesimstats.simulation.cohort.cycles import Window
 from hesimstats.simulation.cohort.transitions import Transitions, without_frames
 from hesimstats.simulation.cohort.valuation import Demand
-from hesimstats.simulation.states import require_clock
+from hesimstats.simulation.states import require_clocks
 
 
 class CohortModel(CycleModel):
@@ -114,9 +114,13 @@ class CohortModel(CycleModel):
         )
         read = Transitions(self._arguments["transitions"])
         self._define_cycles(read.names, read.exits)
-        for origin, destination, curve in read.curves:
-            require_clock(curve, self._states, *map(read.names.index, (origin, destination)))
+        for (a, b), chance in read.exits.items():
+            require_clocks(chance, self._states, read.names.index(a), f"transitions[{a}][{b}]")
+        self._direct = read.direct
         self._structure = Structure(read, self._states, self._terms, self._cycles)
+
+    def _arrows(self) -> list[tuple[Any, Any]]:
+        return [move for move in super()._arrows() if move in self._direct]
 
     def _footprint(self, series: bool) -> Footprint:
         return self._structure.footprint(series)

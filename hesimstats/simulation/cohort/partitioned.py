@@ -20,7 +20,7 @@ from hesimstats.simulation.cohort.tunnels import uses_history
 from hesimstats.simulation.cohort.valuation import Demand
 from hesimstats.simulation.engine import Job, Tallies
 from hesimstats.simulation.states import ROUNDING
-from hesimstats.simulation.terms import Move, Overlay, Term
+from hesimstats.simulation.terms import Move, Term
 
 # Blocks flag a crossing with this and its size, and the run joins them into one warning.
 _CROSSING = "crossing:"
@@ -117,28 +117,25 @@ class PartitionedSurvivalModel(CycleModel):
         names = _read_states(self._arguments["states"])
         self._curves = _read_curves(self._arguments["curves"], names)
         self._define_cycles(names, combinations(names, 2))
-        for term in self._terms:
-            self._refuse_unknown(term)
 
-    def _refuse_unknown(self, term: Term) -> None:
+    def _can_pay(self, term: Term) -> bool:
         """Refuse a term that needs more than the curves tell."""
         names, last = self.states, len(self._states) - 1
-        origin = None if isinstance(term, Overlay) else term.state  # type: ignore[attr-defined]
-        if isinstance(term, Move):
-            origin = 0 if last == 1 else term.leaving
-            if last > 1 and (term.leaving, term.entering) not in ((0, None), (None, last)):
-                ends = (("leaving", term.leaving), ("entering", term.entering))
-                move = " and ".join(f"{how} {quoted(names[k])}" for how, k in ends if k is not None)
-                raise InputError(
-                    f"{term.place} is paid on {move}, but a partitioned model knows only the flows "
-                    f"out of the first state and into the last. Use leaving={quoted(names[0])} or "
-                    f"entering={quoted(names[-1])} alone, or a cohort or individual model."
-                )
-        if origin != 0 and uses_history(term.amount):
+        known = [(0, None), (None, last), *[(0, 1)] * (last == 1)]
+        if isinstance(term, Move) and (term.leaving, term.entering) not in known:
+            raise InputError(
+                f"{term.place} is paid on {self._describe(term)}, but a partitioned model knows "
+                "only the flows out of the first state and into the last. Use "
+                f"leaving={quoted(names[0])} or entering={quoted(names[-1])} alone, or a cohort or "
+                "individual model."
+            )
+        in_first = term.stay == 0 or (last == 1 and isinstance(term, Move))
+        if uses_history(term.amount) and not in_first:
             raise InputError(
                 f"{term.place} uses hs.time_in_state or hs.entry_time, which a partitioned model "
                 f"knows only in {quoted(names[0])}. Use hs.time, or a cohort or individual model."
             )
+        return super()._can_pay(term)
 
     def _survival_curves(self) -> dict[Any, tuple[int, ...]]:
         return {name: tuple(range(k + 1)) for k, name in enumerate(self._curves)}

@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from hesimstats.curves.base import Curve
+from hesimstats.curves.competing import competing_probabilities
 from hesimstats.curves.rates import Rates
 from hesimstats.data.frames import square_if_path
 from hesimstats.errors import InputError, listing, quoted
@@ -15,17 +16,14 @@ from hesimstats.quantities.lookups import Choice, ChosenQuantity
 from hesimstats.quantities.node import altered
 from hesimstats.quantities.quantity import Quantity, as_quantity, is_quantity_like
 from hesimstats.quantities.setting import Share
-from hesimstats.simulation.cohort.rows import CompetingRisks, FirstEvent, Remainder
+from hesimstats.simulation.cohort.rows import Remainder
 from hesimstats.simulation.states import REST
-
-
-def _is_choice_of_tables(value: Any) -> bool:
-    return isinstance(value, Choice) and not isinstance(value, Quantity | Curve)
+from hesimstats.simulation.values import chooses_forms
 
 
 def without_frames(transitions: Any) -> Any:
     """Return transitions with square frames as dicts, in which parameters can be found."""
-    if _is_choice_of_tables(transitions):
+    if chooses_forms(transitions):
         return altered(transitions, options=tuple(map(without_frames, transitions.options)))
     transitions = square_if_path(transitions, "transitions")
     if not isinstance(transitions, pd.DataFrame):
@@ -53,12 +51,13 @@ class Transitions:
         ``{(origin, destination): probability}``, with staying left out.
     checks : list of (origin, Remainder)
         Evaluating these refuses the rows that state staying and do not sum to 1.
-    curves : list of (origin, destination, Curve)
+    direct : set of (origin, destination)
+        The moves of one step. Under rates, a cycle's exits also include those of several.
     """
 
     def __init__(self, transitions: Any) -> None:
         self.names: list[Any] = []
-        self.curves: list[tuple[Any, Any, Curve]] = []
+        self.direct: set[tuple[Any, Any]] = set()
         found = self._table(transitions)
         self.names = list(dict.fromkeys(self.names))
         self.checks = [(a, check) for (a, b), check in found.items() if a == b]
@@ -68,7 +67,7 @@ class Transitions:
             self.exits = {(self.names[0], name): ZERO for name in self.names[1:]}
 
     def _table(self, table: Any) -> dict[tuple[Any, Any], Quantity]:
-        if _is_choice_of_tables(table):
+        if chooses_forms(table):
             return _merged(table, self._table)
         rows = table._probabilities() if isinstance(table, Rates) else table
         if not isinstance(rows, dict) or not rows:
@@ -77,15 +76,18 @@ class Transitions:
                 f"with the states, hs.from_rates(...) or a fit with transitions, not {table!r}."
             )
         self.names += rows
-        return {
+        found = {
             (origin, destination): chance
             for origin, row in rows.items()
             for destination, chance in self._row(origin, in_state(row, origin)).items()
         }
+        steps = table.rates if isinstance(table, Rates) else None
+        self.direct.update((a, b) for a, b in found if steps is None or b in steps[a])
+        return found
 
     def _row(self, origin: Any, row: Any) -> dict[Any, Quantity]:
         """Return a row's exits, and under its origin any check of its sum."""
-        if _is_choice_of_tables(row):
+        if chooses_forms(row):
             return _merged(row, lambda option: self._row(origin, option))
         if not isinstance(row, Mapping):
             raise InputError(f"transitions[{origin}] must be {{destination: ...}}, not {row!r}.")
@@ -109,11 +111,7 @@ class Transitions:
                     "Give all of a row as curves, or all as probabilities: "
                     "curve.cycle_probability() turns a curve into one."
                 )
-        self.curves += [(origin, to, curve) for to, curve in curves.items()]
-        if len(curves) == 1:
-            return {to: curve.cycle_probability() for to, curve in curves.items()}
-        risks = CompetingRisks(tuple(curves.values()))
-        return {to: FirstEvent(risks, k) for k, to in enumerate(curves)}
+        return competing_probabilities(curves)
 
 
 def _probabilities(origin: Any, row: Mapping[Any, Any]) -> dict[Any, Quantity]:

@@ -1,0 +1,47 @@
+"""Misspelt states. One that is only a destination would pass for a way to die."""
+
+import re
+
+from hesimstats.errors import InputError, ModelWarning, warn
+from hesimstats.simulation.states import States
+
+_DEATH = re.compile("dead|death|died", re.IGNORECASE)
+# A word that tells states apart by numbering them, as in "Stage III" or "State D".
+_NUMBERING = re.compile(r".*\d.*|.{0,2}|[ivx]+")
+
+
+def check_spelling(states: States, starting: set[int]) -> None:
+    """Object to a dead state whose name is one slip of the hand from a living one's."""
+    for name in (str(states.names[k]) for k in states.dead):
+        for k in () if _DEATH.search(name) else states.living:
+            meant = str(states.names[k])
+            if not _is_slip(name, meant):
+                continue
+            found = f"{name!r} has no way out, so it counts as dead"
+            remedy = f"Did you mean {meant!r}? If not, rename one of them."
+            if k not in starting and not states.can_move(None, k):
+                raise InputError(f"{found}, while nothing leads to {meant!r}. {remedy}")
+            warn(f"{found}. {remedy}", ModelWarning)
+
+
+def _is_slip(name: str, other: str) -> bool:
+    ours, theirs = _words(name), _words(other)
+    if "".join(ours) == "".join(theirs):  # "Post-MI" and "Post MI", but not "HER2+" and "HER2-".
+        return name[-1:].isalnum() and other[-1:].isalnum()
+    if len(ours) != len(theirs):
+        return False
+    pairs = [(a, b) for a, b in zip(ours, theirs, strict=True) if a != b]
+    a, b = pairs[0]
+    # Short words, such as DCC and HCC, often differ by one letter on purpose.
+    if pairs[1:] or max(len(a), len(b)) < 4 or _NUMBERING.fullmatch(a) or _NUMBERING.fullmatch(b):
+        return False
+    # A letter dropped, added or changed, or two swapped, leaves the same word once one is removed.
+    return not _shortened(a).isdisjoint(_shortened(b))
+
+
+def _words(name: str) -> list[str]:
+    return re.findall(r"[^\W_]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", name).lower())
+
+
+def _shortened(word: str) -> set[str]:
+    return {word, *(word[:k] + word[k + 1 :] for k in range(len(word)))}
