@@ -112,6 +112,9 @@ def read_statistical(path: Path, name: str, encoding: str | None, labels: bool) 
     pyreadstat = import_extra("pyreadstat", "files", f"Reading {name}")
     reader = getattr(pyreadstat, STATISTICAL[path.suffix.lower()])
     with opening(name, f"a {path.suffix} file"):
+        # A transport file does not count its rows, so only its length can show a loss.
+        if path.suffix.lower() == ".xpt" and path.stat().st_size % 80:
+            raise EOFError("it does not end with a whole 80-byte record")
         frame, about = reader(str(path), **({"encoding": encoding} if encoding else {}))
     frame = as_frame(frame, name)
     for column in frame:

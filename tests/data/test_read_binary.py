@@ -125,3 +125,12 @@ def test_an_r_file_keeps_its_factors_and_may_hold_several_frames(tmp_path):
     with pytest.raises(hs.InputError, match=r"'trial', 'extra\$arms'"):
         hs.read(path)
     assert list(hs.read(path, sheet="extra$arms")["arm"].cat.categories) == ["SOC", "New"]
+
+
+def test_a_transport_file_that_is_cut_short_is_refused(tmp_path):
+    path = tmp_path / "trial.xpt"
+    pytest.importorskip("pyreadstat").write_xport(pd.DataFrame({"x": range(100)}), path)
+    assert len(hs.read(path)) == 100
+    path.write_bytes(path.read_bytes()[:-100])
+    with pytest.raises(hs.InputError, match="cut short"):
+        hs.read(path)
