@@ -32,6 +32,7 @@ cdef struct Run:
     Grid* tunnels
     Grid* occupancy
     const Py_ssize_t* summed  # The state of each sum.
+    const char* followed  # Whether anything depends on each state's occupancy.
     const double* weights  # By sum and boundary.
     double* table  # By state, exit (with staying last) and tunnel.
     double* shares  # By state and tunnel.
@@ -44,22 +45,25 @@ cdef struct Run:
 
 
 cdef inline void add_up(
+    double* total, const double* x, Py_ssize_t rows, Py_ssize_t lanes
+) noexcept nogil:
+    """Set total to the sum of some rows."""
+    cdef Py_ssize_t u, j
+    for j in range(lanes):
+        total[j] = x[j]
+    for u in range(1, rows):
+        for j in range(lanes):
+            total[j] += x[u * lanes + j]
+
+
+cdef inline void add_products(
     double* total, const double* x, const double* y, Py_ssize_t rows, Py_ssize_t lanes
 ) noexcept nogil:
-    """Set total to the sum over rows of x * y, or of x if y is NULL."""
+    """Add every row of x * y to total."""
     cdef Py_ssize_t u, j
-    if y == NULL:
+    for u in range(rows):
         for j in range(lanes):
-            total[j] = x[j]
-        for u in range(1, rows):
-            for j in range(lanes):
-                total[j] += x[u * lanes + j]
-    else:
-        for j in range(lanes):
-            total[j] = x[j] * y[j]
-        for u in range(1, rows):
-            for j in range(lanes):
-                total[j] += x[u * lanes + j] * y[u * lanes + j]
+            total[j] += x[u * lanes + j] * y[u * lanes + j]
 
 
 cdef inline bint fill_staying(
@@ -124,7 +128,7 @@ cdef class Chain:
     """
 
     cdef Py_ssize_t states, moves, slots
-    cdef Py_ssize_t[::1] destination, depth, first_move, first_slot, first_entry
+    cdef Py_ssize_t[::1] destination, depth, entered, first_move, first_slot, first_entry
 
     def __init__(self, moves, depths):
         pairs = np.array(moves, dtype=np.intp).reshape(-1, 2)
@@ -136,6 +140,7 @@ cdef class Chain:
             raise ValueError("moves must be sorted by origin")
         exits = np.bincount(pairs[:, 0], minlength=self.states)
         self.destination, self.depth = pairs[:, 1].copy(), counts
+        self.entered = np.bincount(pairs[:, 1], minlength=self.states)
         self.first_move, self.first_slot, self.first_entry = [
             np.cumsum([0, *sizes], dtype=np.intp) for sizes in (exits, counts, counts * (exits + 1))
         ]
@@ -158,7 +163,8 @@ cdef class Chain:
         ``probabilities`` has an array for each move, and ``elapsed`` cycles have already run.
         sums[k] gets the occupancy of state summed[k], added up with weights[k, boundary]. Of the
         series, only those asked for are stored: occupancy[state] and tunnels[state] (which must
-        arrive as zeros) at each boundary, and flows[move] in each cycle.
+        arrive as zeros) at each boundary, and flows[move] in each cycle. Arrivals in an absorbing
+        state are left out of ``current`` if nothing is asked of that state.
 
         Return the first state whose exits are not probabilities, within ``rounding``, else -1.
         """
@@ -176,7 +182,13 @@ cdef class Chain:
         run.chances = <Grid*>&memory[0]
         run.flows, run.tunnels = run.chances + self.moves, run.chances + 2 * self.moves
         run.occupancy = run.tunnels + self.states
+        cdef char[::1] followed = np.zeros(self.states, np.int8)
+        run.followed = &followed[0]
+        for k in range(count):
+            followed[summed[k]] = True
         for i in range(self.states):
+            if self.first_move[i] < self.first_move[i + 1] or i in occupancy or i in tunnels:
+                followed[i] = True
             held = min(self.depth[i], elapsed + n + 1)
             if i in occupancy:
                 run.occupancy[i] = as_output(occupancy[i], (*cells, n + 1))
@@ -207,6 +219,7 @@ cdef class Chain:
         for group in range((cells + lanes - 1) // lanes):
             run.lanes = min(lanes, cells - group * lanes)
             memset(run.sums, 0, run.count * lanes * sizeof(double))
+            memset(run.arrivals, 0, self.states * lanes * sizeof(double))
             for j in range(run.lanes):
                 cell = group * lanes + j
                 run.p[j] = cell % current.shape[2]
@@ -237,7 +250,7 @@ cdef class Chain:
             held = min(self.depth[i], run.elapsed + t + 1)
             total = run.recent + (i * RECENT + t % RECENT) * lanes
             if self.depth[i] > 1 or run.occupancy[i].data != NULL:
-                add_up(total, shares, NULL, held, lanes)
+                add_up(total, shares, held, lanes)
             if run.occupancy[i].data != NULL and (t % RECENT == RECENT - 1 or t == run.cycles):
                 write(run, i, t - t % RECENT, t % RECENT + 1)
             if run.tunnels[i].data != NULL:
@@ -287,7 +300,6 @@ cdef class Chain:
         cdef double* shares
         cdef double* into
         cdef const double* table
-        memset(run.arrivals, 0, self.states * lanes * sizeof(double))
         for i in range(self.states):
             if self.first_move[i] == self.first_move[i + 1] and self.depth[i] == 1:
                 continue
@@ -297,19 +309,23 @@ cdef class Chain:
             shares = run.shares + self.first_slot[i] * lanes
             table = run.table + self.first_entry[i] * lanes
             for k in range(self.first_move[i], self.first_move[i + 1]):
-                add_up(flow, shares, table, held, lanes)
-                table += stride
-                into = run.arrivals + self.destination[k] * lanes
-                run.loops.combine(into, 1.0, flow, 1.0, 0.0, lanes)
+                if run.followed[self.destination[k]]:
+                    into = run.arrivals + self.destination[k] * lanes
+                    add_products(into, shares, table, held, lanes)
                 if run.flows[k].data != NULL:
+                    memset(flow, 0, lanes * sizeof(double))
+                    add_products(flow, shares, table, held, lanes)
                     for j in range(lanes):
                         output(run, &run.flows[k], j)[t] = flow[j]
+                table += stride
             run.loops.multiply(shares, table, held * lanes)
             if self.depth[i] > 1:
                 move_on(shares, held, self.depth[i], lanes)
         for i in range(self.states):
-            shares, into = run.shares + self.first_slot[i] * lanes, run.arrivals + i * lanes
-            run.loops.combine(shares, 1.0, into, 1.0, 0.0, lanes)
+            if self.entered[i] and run.followed[i]:
+                shares, into = run.shares + self.first_slot[i] * lanes, run.arrivals + i * lanes
+                run.loops.combine(shares, 1.0, into, 1.0, 0.0, lanes)
+                memset(into, 0, lanes * sizeof(double))
         return -1
 
 

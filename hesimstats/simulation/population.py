@@ -1,5 +1,6 @@
 """The strategies and the patients of a model."""
 
+from collections import Counter
 from collections.abc import Iterable, KeysView, Mapping
 from typing import Any
 
@@ -10,6 +11,7 @@ from hesimstats.data.frames import as_frame, check_labels, require_columns
 from hesimstats.errors import InputError, listing, quoted, suggest
 from hesimstats.quantities.node import Node
 from hesimstats.quantities.scope import PATIENT, STRATEGY, Scope, along, column_leaves
+from hesimstats.simulation.spelling import check_names
 
 _LISTS = (list, tuple, range, KeysView, pd.Index, pd.Categorical, np.ndarray)
 
@@ -152,16 +154,17 @@ def _read_strategies(strategies: Any) -> pd.DataFrame:
             f"The keys of strategies are columns, and here they are {listing(strategies)}. Give "
             "the names as a list, or as the first column: {'strategy': [...], 'price': [...]}."
         )
-    frame = as_frame(strategies, "strategies").reset_index(drop=True)
+    frame = as_frame(strategies, "strategies")
     if frame.empty:
         raise InputError("strategies is empty; give at least one name.")
-    names = frame.iloc[:, 0].astype(object)
-    if names.isna().any():
+    names = frame[frame.columns[0]].to_numpy(object)
+    if pd.isna(names).any():
         raise InputError("A strategy has no name; the first column of strategies holds the names.")
-    if names.duplicated().any():
+    check_names(names, "strategy")
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise InputError(
-            f"strategies repeats {listing(names[names.duplicated()].unique())}. Its first column "
-            "holds the names, and each must stand once."
+            f"strategies repeats {listing(repeated)}. Its first column holds the names, and each "
+            "must stand once."
         )
     if "strategy" in frame and frame["strategy"].tolist() != names.tolist():
         raise InputError(
@@ -169,4 +172,6 @@ def _read_strategies(strategies: Any) -> pd.DataFrame:
             "a later column is called 'strategy'. Put that one first, or rename it."
         )
     check_labels(names, "strategies")
-    return frame.assign(strategy=names)
+    frame.index = pd.RangeIndex(len(frame))
+    frame["strategy"] = pd.Series(names, dtype=object)
+    return frame

@@ -1,16 +1,27 @@
-"""Misspelt states. One that is only a destination would pass for a way to die."""
+"""Checks on names. A misspelt state that is only a destination would pass for a way to die."""
 
 import re
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
 
 from hesimstats.errors import InputError, ModelWarning, warn
-from hesimstats.simulation.states import States
+
+if TYPE_CHECKING:
+    from hesimstats.simulation.states import States
 
 _DEATH = re.compile("dead|death|died", re.IGNORECASE)
 # A word that tells states apart by numbering them, as in "Stage III" or "State D".
 _NUMBERING = re.compile(r".*\d.*|.{0,2}|[ivx]+")
 
 
-def check_spelling(states: States, starting: set[int]) -> None:
+def check_names(names: Iterable[Any], kind: str) -> None:
+    """Refuse a name, such as a tuple, that could not label a row of the results."""
+    for name in names:
+        if isinstance(name, Iterable) and not isinstance(name, str):
+            raise InputError(f"A {kind} is named {name!r}; give each a string or a number.")
+
+
+def check_spelling(states: "States", starting: set[int]) -> None:
     """Object to a dead state whose name is one slip of the hand from a living one's."""
     for name in (str(states.names[k]) for k in states.dead):
         for k in () if _DEATH.search(name) else states.living:

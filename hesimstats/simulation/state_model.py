@@ -1,7 +1,7 @@
 """What the models with states and time share."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
@@ -11,12 +11,17 @@ from hesimstats.quantities.node import columns_in, needs
 from hesimstats.quantities.quantity import as_number
 from hesimstats.quantities.scope import Scope
 from hesimstats.simulation.discount import as_discount
+from hesimstats.simulation.engine import UNDISCOUNTED
 from hesimstats.simulation.model import Model
+from hesimstats.simulation.outcomes import Outcomes
 from hesimstats.simulation.reading import read_values
 from hesimstats.simulation.results import Layout
 from hesimstats.simulation.spelling import check_spelling
 from hesimstats.simulation.states import States, read_start, require_clocks, start_shares
-from hesimstats.simulation.terms import Moment, Move, Term
+from hesimstats.simulation.terms import Move, Term
+
+# Well clear of 1, which an age adjustment or a normal draw may pass.
+_IMPLAUSIBLE_UTILITY = 2.0
 
 
 class StateModel(Model):
@@ -24,9 +29,6 @@ class StateModel(Model):
 
     After ``super().__init__(**arguments)``, a subclass reads its transitions and calls `_define`.
     """
-
-    # Whether its engine can pay an amount at some times to those in a dead state.
-    _pays_the_dead: ClassVar[bool] = False
 
     def _define(
         self, names: Sequence[Any], moves: Iterable[tuple[Any, Any]], horizon: float | None
@@ -65,11 +67,6 @@ class StateModel(Model):
                 ModelWarning,
             )
             return False
-        if isinstance(term, Moment) and term.state in states.dead and not self._pays_the_dead:
-            raise InputError(
-                f"{term.place} is paid to those in a dead state, whom this type of model does not "
-                "follow. Use hs.once(amount, entering=...), or a cohort model."
-            )
         require_clocks(term.amount, states, term.stay, term.place)
         return True
 
@@ -77,6 +74,17 @@ class StateModel(Model):
         ends = (("leaving", move.leaving), ("entering", move.entering))
         names = self._states.names
         return " and ".join(f"{how} {quoted(names[k])}" for how, k in ends if k is not None)
+
+    def _simulate(self, draws: Any, seed: int | None, **settings: Any) -> Outcomes:
+        outcomes = super()._simulate(draws, seed, **settings)
+        highest, state = highest_utility(outcomes._tallies.amounts)
+        if highest > _IMPLAUSIBLE_UTILITY:
+            warn(
+                f"The utility in {quoted(self.states[state])} averages {highest:.4g}, where full "
+                "health is 1. If it is a percentage, divide it by 100; a list of values is summed.",
+                ModelWarning,
+            )
+        return outcomes
 
     def _present(self, key: str) -> list[Any]:
         if key == "state":
@@ -130,6 +138,14 @@ class StateModel(Model):
     def _arrows(self) -> list[tuple[Any, Any]]:
         names = self._states.names
         return [(names[a], names[b]) for a, b in self._states.moves]
+
+
+def highest_utility(amounts: np.ndarray) -> tuple[float, int]:
+    """Return the highest mean utility of any strategy in any state, and that state."""
+    # Life-years are the first measure, and utility the second.
+    years, qalys = (amounts[..., k, UNDISCOUNTED].sum(axis=0).sum(axis=1) for k in (0, 1))
+    means = np.divide(qalys, years, out=np.zeros(years.shape), where=years > 0).max(axis=0)
+    return float(means.max()), int(means.argmax())
 
 
 def as_years(value: Any, what: str) -> float:

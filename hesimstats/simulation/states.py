@@ -15,6 +15,7 @@ from hesimstats.quantities.lookups import Choice, ChosenQuantity, by
 from hesimstats.quantities.node import needs, walk
 from hesimstats.quantities.quantity import Constant, Quantity, Sum, as_quantity
 from hesimstats.quantities.scope import Scope, first
+from hesimstats.simulation.spelling import check_names
 from hesimstats.simulation.values import as_states
 
 # Shares this far from 1 differ from it by rounding alone.
@@ -53,6 +54,7 @@ class States:
 
     def __init__(self, names: Sequence[Any], moves: Iterable[tuple[Any, Any]], alive: Any) -> None:
         self.names = list(names)
+        check_names(self.names, "state")
         if len(set(self.names)) < len(self.names):
             raise InputError(f"The states {listing(self.names)} repeat a name; give each once.")
         check_labels(self.names, "the states", refuse=True)

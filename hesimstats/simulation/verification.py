@@ -12,10 +12,9 @@ from hesimstats.errors import ModelWarning, quoted
 from hesimstats.quantities.node import altered
 from hesimstats.quantities.quantity import as_quantity
 from hesimstats.simulation.cohort.cycle_model import CycleModel
-from hesimstats.simulation.engine import UNDISCOUNTED
 from hesimstats.simulation.model import Model
 from hesimstats.simulation.outcomes import Outcomes
-from hesimstats.simulation.state_model import StateModel
+from hesimstats.simulation.state_model import StateModel, highest_utility
 from hesimstats.simulation.values import During, Once, chooses_forms
 
 Check = tuple[str, bool, str]
@@ -108,13 +107,9 @@ def _scaled(value: Any, factor: float) -> Any:
 
 
 def _at_most_full_health(model: StateModel, outcomes: Outcomes) -> Check:
-    """Catch utilities given as percentages, from each state's mean."""
-    # Life-years are the first measure, and utility the second.
-    years, qalys = np.moveaxis(outcomes._tallies.amounts[..., :2, UNDISCOUNTED], -1, 0)
-    means = np.divide(qalys, years, out=np.full(years.shape, -np.inf), where=years > 0)
-    highest = means.max(axis=(0, 1, 2))
-    detail = f"highest mean {highest.max():.4g}, in {quoted(model.states[highest.argmax()])}"
-    return "Utility is at most 1", bool(highest.max() <= 1 + _TOLERANCE), detail
+    highest, state = highest_utility(outcomes._tallies.amounts)
+    detail = f"highest mean {highest:.4g}, in {quoted(model.states[state])}"
+    return "Utility is at most 1", highest <= 1 + _TOLERANCE, detail
 
 
 def _alive_at_the_end(model: StateModel, outcomes: Outcomes) -> Check:

@@ -163,9 +163,18 @@ def test_a_cycle_probability_needs_its_clock_in_a_later_state():
 
 
 @every_type
-def test_check_catches_utilities_given_as_percentages(build):
-    failed = build(utility={"Well": 0.9, "Sick": 50}).check().frame.query("not passed")
-    assert failed["detail"].item() == "highest mean 50, in 'Sick'"
+def test_utilities_given_as_percentages_are_caught(build):
+    with pytest.warns(hs.ModelWarning, match="'Sick' averages 50"):
+        build(utility={"Well": 0.9, "Sick": 50}).simulate()
+    slightly = build(utility={"Well": 1.1, "Sick": 0.5})
+    slightly.simulate()
+    assert slightly.check().frame.query("not passed")["detail"].item().endswith("1.1, in 'Well'")
+
+
+def test_states_are_named_by_strings_or_numbers():
+    assert partitioned().replace(states=range(3)).states == [0, 1, 2]
+    with pytest.raises(hs.InputError, match="string or a number"):
+        cohort({("Well", 1): {("Well", 2): 0.1}})
 
 
 def test_huge_weights_do_not_overflow():

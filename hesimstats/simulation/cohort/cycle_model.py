@@ -17,7 +17,6 @@ class CycleModel(StateModel):
     """A model whose time passes in cycles. A subclass supplies `_trace`."""
 
     _variables = frozenset({"time", "state", "cycle_length"}) | HISTORY
-    _pays_the_dead = True
 
     def _define_cycles(self, names: Sequence[Any], moves: Iterable[tuple[Any, Any]]) -> None:
         keys = ("cycle_length", "horizon", "cycles", "correction")

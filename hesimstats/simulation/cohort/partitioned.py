@@ -1,6 +1,6 @@
 """The partitioned survival model."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, KeysView
 from functools import cached_property
 from itertools import accumulate, combinations
 from typing import Any
@@ -232,12 +232,14 @@ def _without_fits(given: Any) -> Any:
 
 
 def _read_states(states: Any) -> list[Any]:
-    if isinstance(states, str | dict) or np.ndim(states) != 1 or len(states) < 2:
+    is_list = isinstance(states, list | KeysView) or np.ndim(states) == 1
+    names = list(states) if is_list else []
+    if len(names) < 2:
         raise InputError(
             f"states is {states!r}; it must list at least two names, with death last, such as "
             "states=['Stable', 'Progression', 'Death']."
         )
-    return states if isinstance(states, list) else states.tolist()
+    return states.tolist() if hasattr(states, "tolist") else names
 
 
 def _read_curves(given: Any, states: list[Any]) -> dict[Any, Curve]:
