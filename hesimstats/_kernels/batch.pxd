@@ -39,6 +39,16 @@ cdef inline const double* gathered(
     return scratch
 
 
+cdef inline Py_ssize_t last_at_most(const double* rising, Py_ssize_t n, double x) noexcept nogil:
+    """Return the last place that holds at most x, or 0. The search has no branch to mispredict."""
+    cdef Py_ssize_t half, place = 0
+    while n > 1:
+        half = n >> 1
+        place += half * (rising[place + half] <= x)
+        n -= half
+    return place
+
+
 cdef class Shaped:
     cdef readonly tuple shape
     cdef fits(self, Shaped other)

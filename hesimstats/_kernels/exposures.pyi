@@ -25,6 +25,7 @@ class Presence(Meter):
 
 class Exposures(Tally):
     sums: np.ndarray
+    timed: np.ndarray
     def __init__(
         self,
         shape: tuple[int, int, int],
@@ -32,4 +33,5 @@ class Exposures(Tally):
         states: int,
         meters: Sequence[Meter],
         schedules: Sequence[tuple[np.ndarray, np.ndarray]],
+        intervals: np.ndarray | None = None,
     ) -> None: ...

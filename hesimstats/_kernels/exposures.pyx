@@ -6,8 +6,9 @@ from libc.math cimport INFINITY, exp
 from libc.stdint cimport int32_t
 from libc.string cimport memcpy
 
-from hesimstats._kernels.batch cimport CHUNK, Batch, Field, item
+from hesimstats._kernels.batch cimport CHUNK, Batch, Field, item, last_at_most
 from hesimstats._kernels.tallies cimport Tally
+from hesimstats._kernels.vector cimport HS_SAME_TIME
 
 
 cdef enum:
@@ -42,9 +43,16 @@ cdef class Exposures(Tally):
 
     A schedule is a pair: the times from which each rate holds, the first being 0, and the
     continuous rates[draw, strategy, step].
+
+    Given the starts of some intervals, timed[draw, strategy, group, meter, interval] holds the same
+    sums, split. A spell adds its years since time 0 where it ends, and takes them off where it
+    begins; the last column does likewise with its weight.
     """
 
-    cdef readonly object sums
+    cdef readonly object sums, timed
+    cdef const double[::1] intervals
+    cdef double[:, :, :, :, :, ::1] split
+    cdef double* cells  # Those of the meter at work, or NULL if there are no intervals.
     cdef double[:, :, :, :, ::1] out
     cdef tuple meters
     cdef Py_ssize_t schedules
@@ -57,7 +65,7 @@ cdef class Exposures(Tally):
     cdef bint latest_from_entry
     cdef double zeros[CHUNK]
 
-    def __init__(self, shape, groups, states, meters, schedules):
+    def __init__(self, shape, groups, states, meters, schedules, intervals=None):
         super().__init__(shape, groups, states)
         if len(schedules) > MOST_SCHEDULES:
             raise ValueError(f"there are {len(schedules)} schedules; at most {MOST_SCHEDULES} fit")
@@ -75,6 +83,9 @@ cdef class Exposures(Tally):
         self.starts, self.rates = starts, rates
         self.sums = np.zeros((shape[0], shape[1], groups, len(self.meters), 1 + self.schedules))
         self.out = self.sums
+        self.intervals = np.zeros(0) if intervals is None else intervals
+        self.timed = np.zeros((*self.sums.shape[:4], len(self.intervals), 2 + self.schedules))
+        self.split = self.timed
 
     cdef int add(self, const Batch* batch, const int32_t* targets) except -1 nogil:
         cdef Py_ssize_t m
@@ -92,10 +103,36 @@ cdef class Exposures(Tally):
                 (<Meter>meter).factor.load(batch, scratch)
                 batch.loops.multiply(scratch, batch.weight, batch.n)
                 weight = scratch
+            if self.intervals.shape[0]:
+                self.cells = &self.split[batch.draw, batch.strategy, batch.group, m, 0, 0]
             (<Meter>meter).measure(
                 self, batch, weight, &self.out[batch.draw, batch.strategy, batch.group, m, 0]
             )
         return 0
+
+    cdef inline double* cell(self, double time) noexcept nogil:
+        """Return the split sums of the interval that holds a time."""
+        cdef Py_ssize_t interval = last_at_most(&self.intervals[0], self.intervals.shape[0], time)
+        return self.cells + interval * (2 + self.schedules)
+
+    cdef void split_spells(
+        self, const Edge* low, const Edge* high, const double* weight, Py_ssize_t n
+    ) noexcept nogil:
+        cdef Py_ssize_t i, k
+        cdef double* first
+        cdef double* last
+        cdef double w
+        for i in range(n):
+            w = weight[i] * (high.time[i] > low.time[i])
+            first = self.cells if low.time == self.zeros else self.cell(low.time[i])
+            last = self.cell(high.time[i])
+            first[0] -= w * low.time[i]
+            last[0] += w * high.time[i]
+            for k in range(self.schedules):
+                first[k + 1] -= w * low.years[k][i]
+                last[k + 1] += w * high.years[k][i]
+            first[self.schedules + 1] -= w
+            last[self.schedules + 1] += w
 
     cdef const Edge* at_start(self, const Batch* batch) noexcept nogil:
         cdef Py_ssize_t k
@@ -188,6 +225,8 @@ cdef class Years(Meter):
         sums[0] += batch.loops.sum_gaps(weight, high.time, low.time, batch.n)
         for k in range(owner.schedules):
             sums[k + 1] += batch.loops.sum_gaps(weight, high.years[k], low.years[k], batch.n)
+        if owner.cells:
+            owner.split_spells(low, high, weight, batch.n)
 
 
 cdef class Moves(Meter):
@@ -204,11 +243,20 @@ cdef class Moves(Meter):
     ) noexcept nogil:
         cdef double scratch[CHUNK]
         cdef Py_ssize_t k
-        sums[0] += batch.loops.sum_where(weight, batch.winner, self.winner, batch.n)
+        self.count(owner, batch, weight, sums, 0)
         for k in range(owner.schedules):
             owner.discount(batch, k, batch.stop, scratch, batch.n)
             batch.loops.multiply(scratch, weight, batch.n)
-            sums[k + 1] += batch.loops.sum_where(scratch, batch.winner, self.winner, batch.n)
+            self.count(owner, batch, scratch, sums, k + 1)
+
+    cdef void count(
+        self, Exposures owner, const Batch* batch, const double* worth, double* sums, Py_ssize_t k
+    ) noexcept nogil:
+        cdef Py_ssize_t i
+        sums[k] += batch.loops.sum_where(worth, batch.winner, self.winner, batch.n)
+        for i in range(batch.n if owner.cells else 0):
+            if batch.winner[i] == self.winner:
+                owner.cell(batch.stop[i] * (1.0 + HS_SAME_TIME))[k] += worth[i]
 
 
 cdef class Presence(Meter):
@@ -224,11 +272,13 @@ cdef class Presence(Meter):
         self, Exposures owner, const Batch* batch, const double* weight, double* sums
     ) noexcept nogil:
         cdef double scratch[CHUNK]
-        cdef double present, factor
+        cdef double present, factor = 1.0
         cdef Py_ssize_t k
         batch.loops.present(scratch, batch.start, batch.stop, batch.winner, self.time, batch.n)
         present = batch.loops.sum_where(weight, scratch, 1.0, batch.n)
-        sums[0] += present
-        for k in range(owner.schedules):
-            owner.discount(batch, k, &self.time, &factor, 1)
-            sums[k + 1] += present * factor
+        for k in range(1 + owner.schedules):
+            if k:
+                owner.discount(batch, k - 1, &self.time, &factor, 1)
+            sums[k] += present * factor
+            if owner.cells:
+                owner.cell(self.time)[k] += present * factor

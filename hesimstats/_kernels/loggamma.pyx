@@ -11,7 +11,6 @@ from libc.math cimport (
 
 cdef enum:
     ORDERS = 11  # Powers of 1 / a in Temme's expansion.
-    DEGREE = 28  # Powers of eta in each.
     SPARE = DEGREE + 2 * ORDERS + 2
 
 cdef double LOG_ROOT_TWO_PI = 0.9189385332046727418
@@ -42,15 +41,6 @@ cdef void _derive_temme() noexcept:
 
 
 _derive_temme()
-
-
-cdef struct Shape:  # What depends on Q alone, kept while Q repeats.
-    double q, a, log_q, log_constant
-    double temme[DEGREE]
-
-
-cdef struct Hazards:
-    double log_hazard, cumhaz
 
 
 cdef double _stirling_error(double a) noexcept nogil:

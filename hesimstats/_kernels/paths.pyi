@@ -6,8 +6,10 @@ from hesimstats._kernels.batch import Shaped
 from hesimstats._kernels.tallies import Tally
 from hesimstats._kernels.waits import Wait
 
+ROUND: int
+
 class Exit:
-    def __init__(self, wait: Wait, stream: int) -> None: ...
+    def __init__(self, wait: Wait, stream: int, less: Wait | None = None) -> None: ...
 
 class State:
     def __init__(

@@ -12,20 +12,30 @@ from libc.string cimport memcpy, memset
 
 from hesimstats._kernels.batch cimport CHUNK, Batch, Shaped, gathered, item
 from hesimstats._kernels.tallies cimport Tally
-from hesimstats._kernels.vector cimport GOLDEN, chosen_loops
+from hesimstats._kernels.vector cimport GOLDEN, HS_SAME_TIME, chosen_loops
 from hesimstats._kernels.waits cimport Wait
+
+# What each further random number of one stay adds to its stream: 2**64 times the root of 3's tail.
+cdef uint64_t NEXT_ROUND = 0xBB67AE8584CAA73B
+ROUND = NEXT_ROUND
 
 
 cdef class Exit:
-    """One way out of a state: its wait, and the key of its stream of random numbers."""
+    """One way out of a state: its wait, and the key of its stream of random numbers.
 
-    cdef Wait wait
+    With `less`, its hazard is what the wait's has above that one's. The wait must then depend on
+    model time alone, and have no jump but a last one.
+    """
+
+    cdef Wait wait, less
     cdef uint64_t stream
     cdef Py_ssize_t held  # The chunk whose first-visit numbers are kept for every strategy.
     cdef double numbers[CHUNK]
 
-    def __init__(self, Wait wait not None, stream):
-        self.wait, self.stream = wait, stream
+    def __init__(self, Wait wait not None, stream, Wait less=None):
+        if less is not None and wait.in_logs:
+            raise ValueError("a wait that is thinned must give model times")
+        self.wait, self.stream, self.less = wait, stream, less
 
 
 cdef class State:
@@ -114,6 +124,7 @@ cdef class Walk(Shaped):
             self.counts_jumps |= state.revisited
             for way in state.exits:
                 self.fits(way.wait)
+                self.fits(way.less)
         if not 0 <= min(named) <= max(named) < self.state_count:
             raise ValueError(f"a state is not one of the {self.state_count}")
         for tally in self.tallies:
@@ -228,6 +239,9 @@ cdef class Walk(Shaped):
         if state.revisited and not self.count_visit(state):
             return TOO_MANY_JUMPS
         self.race(state)
+        for k in range(state.exit_count):
+            if (<Exit>item(<void*>state.exits, k)).less is not None:
+                self.thin(state, <Exit>item(<void*>state.exits, k), k)
         if state.ages:
             limit = gathered(batch, &self.limits[batch.first], scratch)
         if batch.loops.settle(
@@ -278,9 +292,10 @@ cdef class Walk(Shaped):
         cdef Py_ssize_t k
         cdef void* way
         cdef double* out = best
+        cdef double handicap = 1.0 if in_logs else 1.0 + HS_SAME_TIME
         for k in range(state.exit_count):
             way = item(<void*>state.exits, k)
-            if (<Exit>way).wait.in_logs != in_logs:
+            if (<Exit>way).wait.in_logs != in_logs or (<Exit>way).less is not None:
                 continue
             if (<Exit>way).wait.is_random:
                 self.random_numbers(state, <Exit>way, out)
@@ -288,15 +303,66 @@ cdef class Walk(Shaped):
             if out == best:
                 self.batch.loops.fill(winner, k, self.batch.n)
             else:
-                self.batch.loops.race(best, winner, time, k, self.batch.n)
+                self.batch.loops.race(best, winner, time, k, handicap, self.batch.n)
             out = time
         return out != best
+
+    cdef void thin(self, State state, Exit way, double contender) noexcept nogil:
+        """Enter an exit in the race by thinning (Lewis and Shedler 1979), which needs no integral.
+
+        The wait proposes times, and each is passed over with the chance less's hazard / its own.
+        """
+        cdef Batch* batch = &self.batch
+        cdef Batch some = self.batch
+        cdef int32_t place[CHUNK]
+        cdef int32_t who[CHUNK]
+        cdef double entry[CHUNK]
+        cdef double time[CHUNK]
+        cdef double passed[CHUNK]
+        cdef double offered[CHUNK]
+        cdef double chance[CHUNK]
+        cdef uint64_t stream = way.stream
+        cdef Py_ssize_t i, k, n
+        cdef double end = self.horizon * (1.0 + HS_SAME_TIME)
+        self.random_numbers(state, way, time)
+        way.wait.draw(batch, time)
+        for i in range(batch.n):
+            place[i] = <int32_t>i
+        some.who, some.start, some.in_order, some.at_zero = who, entry, False, False
+        while True:
+            n = 0
+            for i in range(some.n):
+                k = place[i]
+                place[n], time[n] = place[i], time[i]
+                who[n], entry[n] = batch.who[k], batch.start[k]
+                n += (time[n] <= min(batch.stop[k], end)) & (time[n] < INFINITY)
+            if n == 0:
+                return
+            some.n = n
+            memcpy(passed, time, n * sizeof(double))
+            memcpy(offered, time, n * sizeof(double))
+            way.less.hazard(&some, passed)
+            way.wait.hazard(&some, offered)
+            stream += NEXT_ROUND
+            self.exponentials(state, &some, stream, chance)
+            batch.loops.affine(chance, -1.0, 0.0, n)
+            batch.loops.exp(chance, n)
+            some.n = 0
+            for i in range(n):
+                k = place[i]
+                if chance[i] * offered[i] < passed[i]:
+                    place[some.n], who[some.n], entry[some.n] = place[i], who[i], time[i]
+                    some.n += 1
+                elif time[i] < batch.stop[k] or contender < batch.winner[k]:
+                    batch.stop[k], batch.winner[k] = time[i], contender
+            stream += NEXT_ROUND
+            self.exponentials(state, &some, stream, time)
+            batch.loops.log_positive(time, some.n)
+            way.wait.draw(&some, time)
 
     cdef void random_numbers(self, State state, Exit way, double* out) noexcept nogil:
         """Set out to log(-log U): for the whole chunk at once, if other strategies will want it."""
         cdef Batch* batch = &self.batch
-        cdef uint64_t keys[CHUNK]
-        cdef Py_ssize_t i
         cdef bint shared = batch.at_zero or not state.revisited
         if shared and way.held != self.chunk_number and batch.n * self.strategies >= batch.size:
             way.held = self.chunk_number
@@ -306,13 +372,20 @@ cdef class Walk(Shaped):
             if gathered(batch, way.numbers, out) != out:
                 memcpy(out, way.numbers, batch.n * sizeof(double))
             return
+        self.exponentials(state, batch, way.stream, out)
+        batch.loops.log_positive(out, batch.n)
+
+    cdef void exponentials(
+        self, State state, const Batch* batch, uint64_t stream, double* out
+    ) noexcept nogil:
+        cdef uint64_t keys[CHUNK]
+        cdef Py_ssize_t i
         for i in range(batch.n):
             keys[i] = self.keys[batch.who[i]]
         if state.revisited:
             for i in range(batch.n):
                 keys[i] += <uint64_t>(state.visits[batch.who[i]] - 1) * GOLDEN
-        batch.loops.exponentials(out, keys, way.stream, batch.n)
-        batch.loops.log_positive(out, batch.n)
+        batch.loops.exponentials(out, keys, stream, batch.n)
 
     cdef void push(self, State state, double winner) noexcept nogil:
         """Queue the paths that took one exit, with no branch on which they are."""

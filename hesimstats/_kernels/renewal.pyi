@@ -3,6 +3,7 @@ import numpy as np
 STAYING: int
 PRESENT: int
 EXITS: int
+INSTANT: float
 
 def fill_lines(
     cumhaz: np.ndarray,

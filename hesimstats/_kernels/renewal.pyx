@@ -18,6 +18,9 @@ cpdef enum:
 cdef double ON_NODE = 1e-7
 # A share this small is followed no further, which saves most of the work in a long tail.
 cdef double NOBODY = 1e-18
+# The length, in cells, of a mere instant.
+cdef double MERE_INSTANT = 1e-4
+INSTANT = MERE_INSTANT
 
 
 def fill_lines(
@@ -33,12 +36,14 @@ def fill_lines(
 
     Times are in cells. The stretch after each point lies in cell_of[point], and hazards are taken
     as constant over it. Whoever is left at wait[row, line] takes wait_exit; if that falls on a
-    node, on_node[row, line] gets its lag, its exit and its share.
+    node, on_node[row, line] gets its lag (-1 for no wait at all), its exit and its share.
+    A mere instant that ends on a node holds drops in survival, which the exits take in order.
     """
     cdef Py_ssize_t exits = cumhaz.shape[0], rows = cumhaz.shape[1], count = cumhaz.shape[2]
     cdef Py_ssize_t points = cumhaz.shape[3], lags = lines.shape[3]
     cdef Py_ssize_t row, line, i, d, cell
-    cdef double left, total, rise, gone, middle, position, share
+    cdef double left, total, rise, gone, middle, position, share, width, rest
+    cdef bint in_order
     if not (
         u.shape[0] == wait.shape[0] == wait_exit.shape[0] == lines.shape[0] == rows
         and u.shape[1] == wait.shape[1] == wait_exit.shape[1] == lines.shape[1] == count
@@ -62,21 +67,24 @@ def fill_lines(
                         rise = cumhaz[d, row, line, i + 1] - cumhaz[d, row, line, i]
                         total += rise if rise > 0 else 0.0
                     gone = -expm1(-total)
+                    width = u[row, line, i + 1] - u[row, line, i]
                     lines[row, line, PRESENT, cell] += (
-                        left * (u[row, line, i + 1] - u[row, line, i])
-                        * (gone / total if total > 0 else 1.0)
+                        left * width * (gone / total if total > 0 else 1.0)
                     )
                     if total > 0:
                         # The mean of an exponential time cut at 1; the series avoids cancellation.
                         middle = 0.5 - total / 12 if total < 1e-3 else 1 / total + 1 - 1 / gone
-                        position = (
-                            u[row, line, i] - cell
-                            + middle * (u[row, line, i + 1] - u[row, line, i])
-                        )
+                        in_order = width < 2 * MERE_INSTANT and u[row, line, i] > 0.5
+                        position = u[row, line, i] - cell + (1.0 if in_order else middle) * width
+                        rest = left
                         for d in range(exits):
                             rise = cumhaz[d, row, line, i + 1] - cumhaz[d, row, line, i]
                             if rise > 0:
-                                share = left * gone * rise / total
+                                if in_order:
+                                    share = -rest * expm1(-rise)
+                                    rest -= share
+                                else:
+                                    share = left * gone * rise / total
                                 lines[row, line, EXITS + 2 * d, cell] += share
                                 lines[row, line, EXITS + 2 * d + 1, cell] += share * position
                         left *= 1 - gone
@@ -85,9 +93,9 @@ def fill_lines(
                 if wait[row, line] <= lags + ON_NODE and 0 <= d < exits:
                     cell = max(<Py_ssize_t>ceil(wait[row, line] - ON_NODE) - 1, 0)
                     position = min(wait[row, line] - cell, 1.0)
-                    if position >= 1 - ON_NODE:
-                        position = 1.0
-                        on_node[row, line, 0] = cell
+                    if position >= 1 - ON_NODE or wait[row, line] <= 0:
+                        position = position > 0
+                        on_node[row, line, 0] = cell if position else -1
                         on_node[row, line, 1] = d
                         on_node[row, line, 2] = left
                     lines[row, line, EXITS + 2 * d, cell] += left
@@ -108,6 +116,28 @@ cdef struct State:
 cdef inline const double* _line(const State* state, Py_ssize_t row, Py_ssize_t k) noexcept nogil:
     cdef Py_ssize_t line = state.row_of[row] * state.count + (k if state.count > 1 else 0)
     return state.lines + line * state.channels * state.lags
+
+
+cdef inline const double* _wait(const State* state, Py_ssize_t row, Py_ssize_t k) noexcept nogil:
+    return state.on_node + 3 * (state.row_of[row] * state.count + min(k, state.count - 1))
+
+
+cdef void _pass_through(
+    const State* states, Py_ssize_t n, Py_ssize_t row, Py_ssize_t k, double* share, Py_ssize_t gap
+) noexcept nogil:
+    """Move on those in states that have no wait at node k. Each state's share is `gap` apart."""
+    cdef const double* wait
+    cdef Py_ssize_t _, s
+    cdef bint moved = True
+    for _ in range(n):
+        if not moved:
+            return
+        moved = False
+        for s in range(n):
+            wait = _wait(&states[s], row, k)
+            if wait[0] < 0 and share[s * gap] != 0:
+                share[states[s].targets[<Py_ssize_t>wait[1]] * gap] += share[s * gap]
+                share[s * gap], moved = 0.0, True
 
 
 cdef bint _solve(double* matrix, double* vector, Py_ssize_t n) noexcept nogil:
@@ -145,11 +175,9 @@ cdef void _launch(
     for c in range(state.channels):
         for lag in range(used):
             sums[c * cells + lag] += mass * line[c * state.lags + lag]
-    cdef const double* wait = state.on_node + 3 * (
-        state.row_of[row] * state.count + (k if state.count > 1 else 0)
-    )
+    cdef const double* wait = _wait(state, row, k)
     lag, c = <Py_ssize_t>wait[0], EXITS + 2 * <Py_ssize_t>wait[1]
-    if wait[2] > 0 and lag < reach:
+    if wait[2] > 0 and 0 <= lag < reach:
         # A fixed wait that began just after a node also ends just after one.
         late *= wait[2]
         sums[STAYING * cells + lag] += late
@@ -185,6 +213,8 @@ cdef bint _march_row(
             mass[s] = early[s]
             for d in range(n):
                 matrix[s * n + d] = s == d
+        _pass_through(states, n, row, k, occupancy + k, cells + 1)
+        _pass_through(states, n, row, k, early, 1)
         if k == cells:
             break
         for s in range(n):

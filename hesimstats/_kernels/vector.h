@@ -68,7 +68,7 @@ typedef struct {
     void (*combine)(double *, double, const double *, double, double, ptrdiff_t);
     void (*multiply)(double *, const double *, ptrdiff_t);
     void (*clamp)(double *, const double *, const double *, ptrdiff_t);
-    void (*race)(double *, double *, const double *, double, ptrdiff_t);
+    void (*race)(double *, double *, const double *, double, double, ptrdiff_t);
     void (*merge)(double *, double *, const double *, const double *, ptrdiff_t);
     int (*settle)(double *, double *, const double *, const double *, double, double, ptrdiff_t);
     void (*annuity)(double *, const double *, double, double, double, double, ptrdiff_t);

@@ -27,7 +27,7 @@ cdef extern from "vector.h" nogil:
         void (*combine)(double*, double, values, double, double, count) noexcept nogil
         void (*multiply)(double*, values, count) noexcept nogil
         void (*clamp)(double*, values, values, count) noexcept nogil
-        void (*race)(double*, double*, values, double, count) noexcept nogil
+        void (*race)(double*, double*, values, double, double, count) noexcept nogil
         void (*merge)(double*, double*, values, values, count) noexcept nogil
         bint (*settle)(double*, double*, values, values, double, double, count) noexcept nogil
         void (*annuity)(double*, values, double, double, double, double, count) noexcept nogil

@@ -57,12 +57,14 @@ HS_LOOP(void, clamp)(double *__restrict x, const double *low, const double *high
     HS_EACH(i, n) x[i] = hs_at_most(hs_at_least(x[i], low[i]), high[i]);
 }
 
-/* Enter one more contender. A tie leaves the earlier one in the lead. */
+/* Enter one more contender, who takes the lead only if ahead when its time is multiplied by the
+ * handicap. So a tie, even one that rounding has broken, leaves the earlier one in the lead. */
 HS_LOOP(void, race)(double *__restrict best, double *__restrict winner,
-                    const double *__restrict time, double contender, ptrdiff_t n) {
+                    const double *__restrict time, double contender, double handicap,
+                    ptrdiff_t n) {
     HS_EACH(i, n) {
         /* Contenders come in rising order. Written as selects, this becomes a slow masked store. */
-        double claim = time[i] < best[i] ? contender : -1.0;
+        double claim = time[i] * handicap < best[i] ? contender : -1.0;
         winner[i] = hs_at_least(winner[i], claim);
         best[i] = hs_at_most(best[i], time[i]);
     }
@@ -81,7 +83,7 @@ HS_LOOP(void, merge)(double *__restrict best, double *__restrict winner,
 }
 
 /* End stays at each path's age limit, which is won by `aged`, and at the horizon, won by -1.
- * Return whether any stay has no end. */
+ * A move at that very time still happens. Return whether any stay has no end. */
 HS_LOOP(int, settle)(double *__restrict stop, double *__restrict winner,
                      const double *__restrict start, const double *__restrict limit,
                      double horizon, double aged, ptrdiff_t n) {
@@ -89,7 +91,7 @@ HS_LOOP(int, settle)(double *__restrict stop, double *__restrict winner,
     double beyond = horizon * (1.0 + HS_SAME_TIME);
     HS_EACH(i, n) {
         double time = hs_at_least(stop[i], start[i]), won = winner[i];
-        won = hs_at_least(won, time >= limit[i] ? aged : -1.0);
+        won = hs_at_least(won, time > limit[i] * (1.0 + HS_SAME_TIME) ? aged : -1.0);
         time = hs_at_most(time, limit[i]);
         winner[i] = hs_at_most(won, time > beyond ? -1.0 : aged);
         time = hs_at_most(time, horizon);

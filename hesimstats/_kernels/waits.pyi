@@ -24,6 +24,9 @@ class Scaled(Wait):
 class Gompertz(Baseline):
     def __init__(self, shape: _Shape, growth: ArrayLike) -> None: ...
 
+class LogGamma(Baseline):
+    def __init__(self, shape: _Shape, sigma: ArrayLike, q: ArrayLike) -> None: ...
+
 class Line(Baseline):
     def __init__(
         self, shape: _Shape, link: str, slope: ArrayLike, shift: Field | None = None

@@ -5,10 +5,11 @@ from scipy.special import cython_special
 
 from cpython.pycapsule cimport PyCapsule_GetName, PyCapsule_GetPointer
 from libc.float cimport DBL_MAX
-from libc.math cimport INFINITY, fabs, sqrt
+from libc.math cimport INFINITY, NAN, fabs, sqrt
 from libc.string cimport memcpy
 
-from hesimstats._kernels.batch cimport CHUNK, Batch, Field, Shaped, item
+from hesimstats._kernels cimport loggamma
+from hesimstats._kernels.batch cimport CHUNK, Batch, Field, Shaped, item, last_at_most
 from hesimstats._kernels.vector cimport Stretch
 
 ctypedef double (*special)(double, int) noexcept nogil
@@ -24,6 +25,8 @@ cdef special from_scipy(name) except NULL:
     raise ImportError(f"scipy.special.cython_special has no {name}")
 
 
+# The relative step of a central difference, which is then good to about ten digits.
+cdef double NUDGE = 1e-5
 cdef special log_ndtr = from_scipy("log_ndtr")
 cdef special ndtri_exp = from_scipy("ndtri_exp")
 
@@ -34,6 +37,10 @@ cdef class Wait(Shaped):
     cdef void draw(self, const Batch* batch, double* y) noexcept nogil:
         """Replace the logs of unit exponentials by the result."""
         batch.loops.fill(y, INFINITY, batch.n)
+
+    cdef void hazard(self, const Batch* batch, double* t) noexcept nogil:
+        """Replace model times by the hazard just after them, which leaves out any jumps."""
+        batch.loops.fill(t, 0.0, batch.n)
 
 
 cdef class Fixed(Wait):
@@ -76,6 +83,9 @@ cdef class Switch(Wait):
             batch.loops.exp(y, batch.n)
             batch.loops.combine(y, 1.0, batch.start, 1.0, 0.0, batch.n)
 
+    cdef void hazard(self, const Batch* batch, double* t) noexcept nogil:
+        (<Wait>item(<void*>self.options, self.choice[batch.draw, batch.strategy])).hazard(batch, t)
+
 
 cdef class Baseline(Shaped):
     """A cumulative hazard H0, as a function of log time."""
@@ -114,13 +124,32 @@ cdef class Scaled(Wait):
         if not self.in_logs:
             batch.loops.exp(y, batch.n)
 
+    cdef void hazard(self, const Batch* batch, double* t) noexcept nogil:
+        cdef double before[CHUNK]
+        cdef double after[CHUNK]
+        cdef Py_ssize_t i
+        if self.in_logs:
+            batch.loops.combine(t, 1.0, batch.start, -1.0, 0.0, batch.n)
+        self.unscaled(batch, t, 1 - NUDGE, before)
+        self.unscaled(batch, t, 1 + NUDGE, after)
+        for i in range(batch.n):
+            t[i] = (after[i] - before[i]) / (2 * NUDGE * t[i])
+        apply_ratio(self.log_ratio, batch, t)
+
+    cdef void unscaled(
+        self, const Batch* batch, const double* t, double times, double* out
+    ) noexcept nogil:
+        """Set out to H, but for its ratio, at a multiple of t."""
+        memcpy(out, t, batch.n * sizeof(double))
+        batch.loops.affine(out, times, 0.0, batch.n)
+        batch.loops.log(out, batch.n)
+        if self.log_scale is not None:
+            self.log_scale.add_to(batch, out, 1.0, -1.0)
+        self.baseline.cumhaz(batch, out)
+
     cdef void add_entry_hazard(self, const Batch* batch, double* y) noexcept nogil:
         cdef double entry[CHUNK]
-        memcpy(entry, batch.start, batch.n * sizeof(double))
-        batch.loops.log(entry, batch.n)
-        if self.log_scale is not None:
-            self.log_scale.add_to(batch, entry, 1.0, -1.0)
-        self.baseline.cumhaz(batch, entry)
+        self.unscaled(batch, batch.start, 1.0, entry)
         batch.loops.exp(y, batch.n)
         batch.loops.combine(y, 1.0, entry, 1.0, 0.0, batch.n)
         batch.loops.log(y, batch.n)
@@ -153,6 +182,44 @@ cdef class Gompertz(Baseline):
             batch.loops.affine(y, 1.0 / growth, 0.0, batch.n)
             batch.loops.log(y, batch.n)
         return 1.0
+
+
+cdef class LogGamma(Baseline):
+    """log t / sigma is the generalised gamma's standard variable, of shape q."""
+
+    cdef const double[:, :] sigma, q
+    cdef loggamma.Shape current
+    # Each path's last question and answer. Its other strategies usually ask the same.
+    cdef double asked[CHUNK]
+    cdef double answer[CHUNK]
+
+    def __init__(self, shape, sigma, q):
+        self.shape, self.current.q = tuple(shape), NAN
+        self.sigma, self.q = np.broadcast_to(sigma, shape[:2]), np.broadcast_to(q, shape[:2])
+
+    cdef double prepare(self, const Batch* batch) noexcept nogil:
+        """Take the batch's shape, and return its sigma."""
+        if self.q[batch.draw, batch.strategy] != self.current.q:
+            loggamma._set_shape(&self.current, self.q[batch.draw, batch.strategy])
+            batch.loops.fill(self.asked, NAN, CHUNK)
+        return self.sigma[batch.draw, batch.strategy]
+
+    cdef void cumhaz(self, const Batch* batch, double* x) noexcept nogil:
+        cdef double sigma = self.prepare(batch)
+        cdef Py_ssize_t i
+        for i in range(batch.n):
+            x[i] = loggamma._hazards(x[i] / sigma, &self.current).cumhaz
+
+    cdef double invert(self, const Batch* batch, double* y) noexcept nogil:
+        cdef double sigma = self.prepare(batch)
+        cdef Py_ssize_t i, path
+        batch.loops.exp(y, batch.n)
+        for i in range(batch.n):
+            path = batch.who[i]
+            if self.asked[path] != y[i]:
+                self.asked[path], self.answer[path] = y[i], loggamma._inverse(y[i], &self.current)
+            y[i] = self.answer[path]
+        return sigma
 
 
 cdef enum:
@@ -315,16 +382,6 @@ cdef void turning_points(const double* c, double width, double* cuts) noexcept n
         cuts[2] = min(max(max(first, second), 0.0), width)
 
 
-cdef inline Py_ssize_t last_at_most(const double* rising, Py_ssize_t n, double x) noexcept nogil:
-    """Return the last place that holds at most x, or 0. The search has no branch to mispredict."""
-    cdef Py_ssize_t half, place = 0
-    while n > 1:
-        half = n >> 1
-        place += half * (rising[place + half] <= x)
-        n -= half
-    return place
-
-
 cdef class Piecewise(Wait):
     """A hazard of ratio * rates[draw, strategy, table, k] once a clock has reached starts[k].
 
@@ -374,6 +431,22 @@ cdef class Piecewise(Wait):
             ) - offset[i] + (batch.start[i] - entry)
             y[i] = max(y[i], batch.start[i])
 
+    cdef void hazard(self, const Batch* batch, double* t) noexcept nogil:
+        cdef double reading[CHUNK]
+        cdef double table[CHUNK]
+        cdef Py_ssize_t i, row, k
+        load_or_zero(self.offset, batch, reading)
+        load_or_zero(self.table, batch, table)
+        # A little later, so that rounding cannot put a time at a start before it.
+        batch.loops.combine(reading, 1.0, t, 1.0, 1e-10, batch.n)
+        if not self.forward:
+            batch.loops.combine(reading, 1.0, batch.start, -1.0, 0.0, batch.n)
+        for i in range(batch.n):
+            row = <Py_ssize_t>table[i] if 0 < table[i] < self.rates.shape[2] else 0
+            k = last_at_most(&self.starts[0], self.starts.shape[0], reading[i])
+            t[i] = self.rates[batch.draw, batch.strategy, row, k]
+        apply_ratio(self.log_ratio, batch, t)
+
     cdef inline double reading_after(
         self, const double* rates, const double* cumhaz, double reading, double hazard
     ) noexcept nogil:
@@ -394,3 +467,11 @@ cdef void load_or_zero(Field field, const Batch* batch, double* out) noexcept no
         batch.loops.fill(out, 0.0, batch.n)
     else:
         field.load(batch, out)
+
+
+cdef void apply_ratio(Field log_ratio, const Batch* batch, double* x) noexcept nogil:
+    cdef double ratio[CHUNK]
+    if log_ratio is not None:
+        log_ratio.load(batch, ratio)
+        batch.loops.exp(ratio, batch.n)
+        batch.loops.multiply(x, ratio, batch.n)

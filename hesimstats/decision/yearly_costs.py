@@ -1,9 +1,5 @@
 """One patient's undiscounted costs in each year since starting, from any type of model."""
 
-import copy
-from dataclasses import replace
-from typing import Any
-
 import numpy as np
 
 from ..errors import InputError, ModelWarning, warn
@@ -11,8 +7,6 @@ from ..simulation.outcomes import Outcomes
 from .draws import model_of, pivot
 
 _SLACK = 1e-9
-# Of a year's end: enough that a move or a payment on that day falls in the next year.
-_JUST_BEFORE = 1 - 1e-11
 
 
 def yearly_costs(outcomes: Outcomes, cost: str, span: int) -> tuple[np.ndarray, list[str]]:
@@ -29,13 +23,6 @@ def yearly_costs(outcomes: Outcomes, cost: str, span: int) -> tuple[np.ndarray, 
             f"{span}-year budget. Lengthen the horizon if patients go on costing.",
             ModelWarning,
         )
-    if hasattr(model, "solve") and outcomes.error is None:
-        # Short runs stay inside the kernel, so they take far less than one run that keeps time.
-        so_far = [
-            whole if year > horizon - _SLACK else _total(_until(outcomes, year), cost)
-            for year in range(1, span + 1)
-        ]
-        return np.diff(np.stack(so_far, axis=2), prepend=0), []
     timed = _on_a_grid(outcomes, span, horizon).by_time(discounted=False)
     spent = timed[cost].to_numpy().reshape(*whole.shape, -1)
     return _into_years(spent, timed["time"].to_numpy()[: spent.shape[2]], horizon, span)
@@ -46,22 +33,6 @@ def _total(outcomes: Outcomes, cost: str) -> np.ndarray:
     totals = outcomes.totals(discounted=False)
     *_, (values,) = pivot(totals.assign(draw=totals["draw"].factorize()[0]), [cost])
     return values.T
-
-
-def _until(outcomes: Outcomes, year: int) -> Outcomes:
-    """Return the same simulated lives, cut off as a year ends."""
-    model: Any = copy.copy(outcomes._model)
-    model._horizon = year * _JUST_BEFORE
-    model._terms = []
-    for term in outcomes._model._terms:
-        dates = getattr(term, "times", None)
-        if dates is None:
-            model._terms.append(term)
-        elif len(due := dates[dates < year - _SLACK]):
-            model._terms.append(replace(term, times=due))
-    job = outcomes._job
-    job = replace(job, options=job.options | {"times": None, "keep_paths": False})
-    return Outcomes(outcomes._layout, model._tally(job), job)
 
 
 def _on_a_grid(outcomes: Outcomes, span: int, horizon: float) -> Outcomes:

@@ -15,7 +15,6 @@ from hesimstats.simulation.individual.fused_curves import Unfusable
 from hesimstats.simulation.individual.fused_values import Meters, can_meter
 from hesimstats.simulation.individual.general import walk_generally
 from hesimstats.simulation.individual.ledger import Ledger, Part, split_terms
-from hesimstats.simulation.individual.overlay import ENOUGH_PATHS, needs_paths, value_overlay
 from hesimstats.simulation.individual.quadrature import DEFAULT_STEP
 from hesimstats.simulation.individual.randomness import draw_keys
 from hesimstats.simulation.individual.roster import Block, Roster, Section
@@ -27,9 +26,9 @@ from hesimstats.simulation.individual.stays import (
     paths_frame,
     reached,
 )
+from hesimstats.simulation.individual.treatment_plan import TreatmentPlan
 from hesimstats.simulation.individual.valuation import value_stays
 from hesimstats.simulation.memory import require_memory
-from hesimstats.simulation.terms import Overlay
 
 if TYPE_CHECKING:
     from hesimstats.simulation.individual.model import IndividualModel
@@ -37,6 +36,9 @@ if TYPE_CHECKING:
 PATHS_A_DRAW, PATHS_IN_BASE_CASE = 1_000, 100_000
 # The stays that take some hundredths of a second: all in the kernel, or held as arrays.
 _STAYS_IN_KERNEL, _STAYS_HELD = 1_500_000, 100_000
+# No task lasts much over a quarter of a second, so that Ctrl-C is prompt.
+_MOST_STAYS, _MOST_EFFORT = 12_000_000, 60_000_000
+_FEWEST_TASKS = 8
 _MOST_PATHS = 32_768
 _MOST_RESULTS = 1_000_000
 _PROFILES_OVERLAID = 10_000
@@ -81,14 +83,12 @@ class Engine:
         varying = patients if len(self.roster.examples) > 1 else ()
         by_patient = frozenset(f"column:{name}" for name in varying)
         self.parts = split_terms(model._terms, by_patient)
-        self.overlays = [term for term in model._terms if isinstance(term, Overlay)]
-        self.overlays_paths = any(needs_paths(model._graph, term) for term in self.overlays)
-        has_end = model._horizon is not None or model._max_age is not None
-        self.metered = [part for part in self.parts if can_meter(part, has_end)]
+        self.metered = [part for part in self.parts if can_meter(part, model)]
         try:
             self.fused: Fused | None = Fused(model._graph, by_patient)
         except Unfusable:
             self.fused = None
+        self.treatment = TreatmentPlan(self.roster, self.step, by_patient, self._walk)
         self.dense = 0
         self._sections: dict[range, Section] = {}
 
@@ -109,28 +109,37 @@ class Engine:
         def task(paths: range, rows: slice) -> Task:
             return Task(paths, rows, *(column[rows] for column in columns))
 
-        size, strategies = self.roster.size, len(self.model.strategies)
-        pilot = task(range(min(size, _PILOT_PATHS)), slice(0, 1))
+        pilot = task(range(min(self.roster.size, _PILOT_PATHS)), slice(0, 1))
         stays = self.model._graph.most_stays() or self._mean_stays(self.block(pilot))
         self._require_room(len(job.values), stays)
         self._try_kernel(self.block(task(self._sections_for(stays)[0], slice(0, 1))))
         sections = self._sections_for(stays)
-        in_kernel = self._is_in_kernel and self.starts is None and not self.keep_paths
-        budget = _STAYS_IN_KERNEL if in_kernel else _STAYS_HELD
-        rows = max(budget / (stays + self.dense / 2), 2_000) / (strategies * len(sections[0]))
-        if self.overlays:
-            rows = min(rows, _PROFILES_OVERLAID / min(len(self.roster.examples), len(sections[0])))
-        rows = max(1, int(min(rows, _MOST_RESULTS / self._results_a_draw(), 10_000)))
+        rows = self._draws_a_task(len(job.values), sections, stays)
         return [
             task(paths, slice(first, first + rows))
             for paths in sections
             for first in range(0, len(job.values), rows)
         ]
 
+    def _draws_a_task(self, draws: int, sections: list[range], stays: float) -> int:
+        paths = len(self.model.strategies) * len(sections[0])
+        work = stays + self.dense / 2
+        if self._is_in_kernel and not self.keep_paths:
+            # Long tasks spend less of their time in Python, which holds the other threads back.
+            share = draws * len(sections) / _FEWEST_TASKS
+            rows = np.clip(share, _STAYS_IN_KERNEL / work / paths, _MOST_STAYS / work / paths)
+        else:
+            rows = max(_STAYS_HELD / work, 2_000) / paths
+        if self.fused:
+            rows = min(rows, _MOST_EFFORT / (self.fused.effort * stays * paths))
+        if self.treatment.direct:
+            rows = min(rows, _PROFILES_OVERLAID / min(len(self.roster.examples), len(sections[0])))
+        return max(1, int(min(rows, _MOST_RESULTS / self._results_a_draw(), 10_000)))
+
     @property
     def _is_in_kernel(self) -> bool:
-        is_metered = len(self.metered) == len(self.parts) and not self.overlays
-        return self.fused is not None and is_metered
+        is_overlaid = self.treatment.direct or self.treatment.coupled
+        return self.fused is not None and len(self.metered) == len(self.parts) and not is_overlaid
 
     def _try_kernel(self, block: Block) -> None:
         """Learn from one draw what the kernel can take, since other work needs smaller tasks."""
@@ -152,16 +161,17 @@ class Engine:
         is_tabled = any(part.is_smooth for part in self.parts) and len(self.roster.examples) > 2_048
         return int(np.clip(_STAYS_HELD / stays, 1_000, 2_048 if is_tabled else _MOST_PATHS))
 
+    def _walk(self, block: Block) -> Stays:
+        states = self.fused and self.fused.states(block)
+        if not states:
+            return walk_generally(block)
+        recorder = Recorder(block.shape, block.groups, block.states)
+        walk_fused(block, states, [recorder])
+        return Stays(*recorder.stays())
+
     def _mean_stays(self, block: Block) -> float:
         """Try a few paths, where states can recur. This also meets the jump limit early."""
-        states = self.fused and self.fused.states(block)
-        if states:
-            recorder = Recorder(block.shape, block.groups, block.states)
-            walk_fused(block, states, [recorder])
-            count = len(recorder.stays()[0])
-        else:
-            count = len(walk_generally(block).draw)
-        return max(count / math.prod(block.shape), 2.0)
+        return max(len(self._walk(block).draw) / math.prod(block.shape), 2.0)
 
     def _results_a_draw(self) -> int:
         model = self.model
@@ -201,8 +211,7 @@ class Engine:
                 present = occupancy(block, stays, self.times) / totals[:, None, None]
         if stays is not None:
             value_stays(ledger, stays, parts, self.step)
-        for term in self.overlays:
-            value_overlay(ledger, stays, term, self.step)
+        self.treatment.book(ledger, stays)
         sums = {"amounts": ledger.amounts} | (
             {} if self.starts is None else {"timed": ledger.timed}
         )
@@ -214,15 +223,14 @@ class Engine:
     def _run_fused(self, ledger: Ledger, states: list, totals: np.ndarray) -> tuple[Any, ...]:
         """Return the stays if they are needed, the parts still to be valued, and the occupancy."""
         block, present = ledger.block, None
-        metered = self.metered if self.starts is None else []
-        meters = Meters(ledger, metered)
-        left = [*_without(self.parts, metered), *meters.left]
+        meters = Meters(ledger, self.metered)
+        left = [*_without(self.parts, self.metered), *meters.left]
         tallies: list[Tally] = [meters.tally]
         if self.times is not None:
             present = np.empty((*ledger.cells, block.states, len(self.times)))
             tallies.append(Occupancy(block.shape, reached(self.times), totals, present))
         recorder = None
-        if left or self.overlays_paths or self.keep_paths:
+        if left or self.treatment.needs_paths or self.keep_paths:
             tallies.append(recorder := Recorder(block.shape, block.groups, block.states))
         walk_fused(block, states, tallies)
         meters.book()
@@ -272,12 +280,5 @@ def simulate_tallies(model: "IndividualModel", job: Job) -> Tallies:
         )
     whole.times, whole.starts = engine.times, engine.starts
     whole.notes = [f"Simulated: {roster.size:,} paths for each draw and strategy."]
-    if (
-        engine.overlays_paths
-        and np.bincount(roster.profile).min() * roster.replicates < ENOUGH_PATHS
-    ):
-        whole.notes.append(
-            "Time on treatment is capped by the share alive, among patients pooled where they "
-            f"have under {ENOUGH_PATHS} paths each."
-        )
+    engine.treatment.finish(whole, job)
     return whole

@@ -6,9 +6,11 @@ import numpy as np
 
 from hesimstats._kernels.paths import Exit, State, Walk
 from hesimstats._kernels.tallies import Tally
+from hesimstats.curves.life_tables import Mortality
 from hesimstats.errors import InputError
-from hesimstats.simulation.individual.fused_curves import Translator, Unfusable
+from hesimstats.simulation.individual.fused_curves import Recipe, Translator, Unfusable, effort
 from hesimstats.simulation.individual.graph import Graph
+from hesimstats.simulation.individual.racers import Racer
 from hesimstats.simulation.individual.roster import Block
 
 
@@ -18,12 +20,14 @@ class Fused:
     def __init__(self, graph: Graph, by_patient: frozenset[str]) -> None:
         self.graph = graph
         self.recipes = [
-            [
-                Translator(by_patient, graph.states.can_move(None, state)).recipe(way.curve)
-                for way in exits
-            ]
-            for state, exits in enumerate(graph.exits)
+            [_recipes(Translator(by_patient, graph.states.can_move(None, k)), way) for way in ways]
+            for k, ways in enumerate(graph.racers)
         ]
+        # The time that the slowest state's stay takes, in draws of a Weibull.
+        self.effort = max(
+            1 + sum(effort(way.curve) + 4 * effort(way.less) for way in ways)
+            for ways in graph.racers
+        )
 
     def states(self, block: Block) -> list[State] | None:
         """Return the kernel's states, or None if the block's values need the general path."""
@@ -34,15 +38,21 @@ class Fused:
 
     def _state(self, block: Block, k: int) -> State:
         graph = self.graph
-        pairs = zip(self.recipes[k], graph.exits[k], strict=True)
+        pairs = zip(self.recipes[k], graph.racers[k], strict=True)
         return State(
             k,
-            [Exit(recipe(block), way.stream) for recipe, way in pairs],
+            [Exit(own(block), way.stream, less and less(block)) for (own, less), way in pairs],
             graph.targets(k),
             ages=graph.ages(k),
             followed=k in graph.states.living,
             revisited=graph.is_revisited(k),
         )
+
+
+def _recipes(translator: Translator, way: Racer) -> tuple[Recipe, Recipe | None]:
+    if way.less is not None and type(way.curve) is not Mortality:
+        raise Unfusable
+    return translator.recipe(way.curve), None if way.less is None else translator.recipe(way.less)
 
 
 def walk_fused(block: Block, states: Sequence[State], tallies: Sequence[Tally]) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 from hesimstats._kernels import waits
 from hesimstats._kernels.batch import Field
 from hesimstats.curves.base import Curve, years_per
-from hesimstats.curves.families import closed_form
+from hesimstats.curves.families import closed_form, generalised
 from hesimstats.curves.families.piecewise import Piecewise
 from hesimstats.curves.families.spline import Spline
 from hesimstats.curves.life_tables import Mortality
@@ -19,7 +19,7 @@ from hesimstats.curves.modifiers import HazardRatio, TimeRatio
 from hesimstats.curves.parametric import After, Parametric
 from hesimstats.curves.setting import Setting
 from hesimstats.quantities.algebra import ONE, log_of, separate
-from hesimstats.quantities.node import altered
+from hesimstats.quantities.node import altered, walk
 from hesimstats.quantities.quantity import Constant, Quantity
 from hesimstats.simulation.individual.roster import Block
 
@@ -54,13 +54,13 @@ class Linear:
             fixed, varying = (block.scope(part) for part in pair)
             if object in (fixed.dtype, varying.dtype):
                 raise Unfusable
-            fixed, varying = block.on_grid(fixed)[..., 0], block.by_path(varying)
+            fixed, varying = block.on_grid(fixed)[..., 0], block.on_grid(varying)
             if varying.shape[2] == 1:
                 offset = offset + fixed * varying[..., 0]
             else:
                 self._require_sound(fixed * varying.min(axis=2), fixed * varying.max(axis=2))
                 coefficients.append(fixed)
-                columns.append(varying)
+                columns.append(block.by_path(varying))
         self._require_sound(offset)
         if not columns:
             return Field(block.shape, offset) if self.pairs else None
@@ -120,6 +120,8 @@ class Translator:
         role, baseline = _BASELINES[type(family)]
         if type(family) is closed_form.WeibullNMA:
             location = location - np.log1p(curve.parameters["a1"])
+        elif type(family) is generalised.Gamma:
+            location = log_of(curve.parameters["shape"]) - location
         terms: dict[str, list] = {"ratio": [*ratios], "scale": [*scales], "shift": []}
         terms[role].append(location)
         terms["scale"] += [Constant(np.log(unit))] if unit != 1 else []
@@ -129,6 +131,15 @@ class Translator:
             for name in terms
         ]
         return partial(_scaled, shapes, baseline, sums, forward)
+
+
+def effort(curve: Curve | None) -> int:
+    """Return roughly how many Weibull times the kernel could draw for one of a curve's."""
+    if curve is None:
+        return 0
+    kinds = {type(getattr(node, "family", node)) for node in walk(curve)}
+    slowest = max(_EFFORTS.get(kind, 1) for kind in kinds)
+    return slowest * (3 if curve.clock == "forward" else 1)
 
 
 def _shared_by_patients(block: Block, values: Any) -> np.ndarray:
@@ -173,7 +184,8 @@ def _mortality(curve: Mortality, ratio: Linear, block: Block) -> waits.Wait:
 
 
 def _fixed(curve: After, forward: bool, block: Block) -> waits.Wait:
-    return waits.Fixed(as_field(block, curve._build(Setting(block.scope)).time), forward)  # type: ignore[attr-defined]
+    hazard: Any = curve._build(Setting(block.scope))
+    return waits.Fixed(as_field(block, hazard.time), forward)
 
 
 def _switch(index: Quantity, options: list[Recipe], block: Block) -> waits.Wait:
@@ -187,6 +199,15 @@ def _line(link: str, slope: Callable[[dict], Any]) -> Callable[..., waits.Baseli
 
 def _gompertz(shape: tuple, family: Any, values: dict, shift: None) -> waits.Baseline:
     return waits.Gompertz(shape, values["shape"])
+
+
+def _gamma(shape: tuple, family: Any, values: dict, shift: None) -> waits.Baseline:
+    q = 1 / np.sqrt(values["shape"])
+    return waits.LogGamma(shape, q, q)
+
+
+def _gengamma(shape: tuple, family: Any, values: dict, shift: None) -> waits.Baseline:
+    return waits.LogGamma(shape, values["sigma"], values["Q"])
 
 
 def _cubics(shape: tuple, family: Spline, values: dict, shift: Field) -> waits.Baseline:
@@ -207,5 +228,12 @@ _BASELINES: dict[type, tuple[str, Callable[..., waits.Baseline]]] = {
     closed_form.LogLogistic: ("scale", _line("odds", lambda values: values["shape"])),
     closed_form.LogNormal: ("scale", _line("normal", lambda values: 1 / values["sdlog"])),
     closed_form.Gompertz: ("ratio", _gompertz),
+    generalised.Gamma: ("scale", _gamma),
+    generalised.GenGamma: ("scale", _gengamma),
     Spline: ("shift", _cubics),
+}
+_EFFORTS: dict[type, int] = {
+    **dict.fromkeys([closed_form.LogLogistic, closed_form.Gompertz, Piecewise, Mortality], 3),
+    **dict.fromkeys([closed_form.LogNormal, Spline], 12),
+    **dict.fromkeys([generalised.Gamma, generalised.GenGamma], 150),
 }

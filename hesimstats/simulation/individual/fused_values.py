@@ -1,7 +1,7 @@
 """The values that the fused kernel adds up as it goes, so that no stay has to be kept."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,22 +11,27 @@ from hesimstats.quantities.algebra import ONE, jumps
 from hesimstats.quantities.node import walk
 from hesimstats.quantities.quantity import ROUNDINGS
 from hesimstats.quantities.scope import CLOCKS
-from hesimstats.simulation.engine import DISCOUNTED, UNDISCOUNTED
 from hesimstats.simulation.individual.fused_curves import as_field
 from hesimstats.simulation.individual.ledger import Ledger, Part
 from hesimstats.simulation.individual.stays import reached
 from hesimstats.simulation.terms import Flow, Moment, Move
 
+if TYPE_CHECKING:
+    from hesimstats.simulation.individual.model import IndividualModel
+
 # Later than anyone lives, for steps in a model with no end.
 _FOREVER = 1e100
 
 
-def can_meter(part: Part, has_end: bool) -> bool:
+def can_meter(part: Part, model: "IndividualModel") -> bool:
     """Return whether a part is of a kind that the kernel can add up."""
     clocks = CLOCKS & part.course._needs
     if part.has_history or part.is_smooth or len(clocks) > 1:
         return False
+    if isinstance(part.term, Moment) and part.term.state in model._states.dead:
+        return False
     if isinstance(part.term, Flow):
+        has_end = model._horizon is not None or model._max_age is not None
         return has_end or not any(getattr(n, "ufunc", None) in ROUNDINGS for n in walk(part.course))
     return not clocks or (isinstance(part.term, Moment) and "time" in clocks)
 
@@ -56,6 +61,7 @@ class Meters:
             self.block.states,
             self.meters,
             [(each.starts, each.forces[:, None]) for each in self.schedules[1:]],
+            ledger.starts,
         )
 
     def _claims(self, part: Part) -> Iterator[tuple[Part, int, np.ndarray]]:
@@ -110,9 +116,25 @@ class Meters:
 
     def book(self) -> None:
         """Price the sums, once the kernel has run."""
+        ledger = self.ledger
+        timed = None if ledger.starts is None else self._by_interval(ledger.starts)
         for part, meter, worth in self.claims:
-            sums = self.tally.sums[:, :, :, meter]
-            account = self.ledger.amounts[:, :, :, part.term.state, part.term.measure]
-            schedule = self.schedules.index(self.ledger.schedules(part.term)[DISCOUNTED])
-            account[..., DISCOUNTED] += worth * sums[..., schedule]
-            account[..., UNDISCOUNTED] += worth * sums[..., 0]
+            measure = part.term.measure
+            for column, schedule in enumerate(ledger.schedules(part.term)):
+                k = self.schedules.index(schedule)
+                sums = worth * self.tally.sums[:, :, :, meter, k]
+                ledger.amounts[:, :, :, part.term.state, measure, column] += sums
+                if timed is not None:
+                    ledger.timed[..., measure, column] += worth[..., None] * timed[k][..., meter, :]
+
+    def _by_interval(self, starts: np.ndarray) -> list[np.ndarray]:
+        """Return each schedule's sums by (draw, strategy, group, meter, interval)."""
+        ending = self.tally.timed[..., -1]
+        # The weight of the spells that run on past each interval's end.
+        onward = np.cumsum(ending[..., :0:-1], axis=-1)[..., ::-1]
+        found = []
+        for k, schedule in enumerate(self.schedules):
+            years = schedule.annuity(np.arange(len(ending)).reshape(-1, 1, 1, 1, 1), starts)
+            found.append(self.tally.timed[..., k] - ending * years)
+            found[k][..., :-1] += onward * np.diff(years)
+        return found

@@ -1,13 +1,18 @@
 """The general path: any curve and any history, one state's patients at a time, in NumPy."""
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
+from hesimstats._kernels.paths import ROUND
 from hesimstats._kernels.vector import exponentials
 from hesimstats.quantities.node import needs
+from hesimstats.quantities.scope import Scope
+from hesimstats.simulation.individual.racers import Racer
 from hesimstats.simulation.individual.roster import Block
-from hesimstats.simulation.individual.stays import Stays, reached
+from hesimstats.simulation.individual.stays import Stays, joined, reached
 
 # The moves over which a life's pace is judged.
 _LAP = 250
@@ -50,7 +55,7 @@ class _Walk:
                     queue.clear()
                     finished.append(stays := self._advance(state, life, start))
                     self._enqueue(queues, life, stays.target, stays.stop)
-        return Stays(*map(np.concatenate, zip(*finished, strict=True)))
+        return joined(finished)
 
     @staticmethod
     def _enqueue(queues: dict, life: np.ndarray, target: np.ndarray, time: np.ndarray) -> None:
@@ -70,12 +75,12 @@ class _Walk:
             self._refuse("jumps", self._count_jump(life, start, upto), where, state)
         stop, target = self._race(state, life, where, start, upto)
         if self.graph.ages(state):
-            target[stop >= limit] = self.graph.death
+            target[stop > reached(limit)] = self.graph.death
             stop = np.minimum(stop, limit)
         target[stop > reached(block.horizon)] = -1
         stop = np.minimum(stop, block.horizon)
         self._refuse("endless", stop == np.inf, where, state)
-        return Stays(*where, np.full(len(life), state), target, start, stop)  # type: ignore[call-arg, arg-type]
+        return Stays._make((*where, np.full(len(life), state), target, start, stop))
 
     def _count_jump(self, life: np.ndarray, time: np.ndarray, left: np.ndarray) -> np.ndarray:
         """Return who is past the jump limit, or at a pace to pass it a hundred times over.
@@ -98,11 +103,17 @@ class _Walk:
         scope = block.select(*where).at(history)
         keys, labels = block.keys[where[0]], block.section.label[where[2]]
         visit = self.visits[state][life] if state in self.visits else np.ones(len(life), np.int64)
+
+        def numbers(stream: int, rows: Any = slice(None)) -> np.ndarray:
+            return exponentials(keys[rows], labels[rows], stream % 2**64, visit[rows])
+
         wait, target = np.full(len(life), np.inf), np.full(len(life), -1)
-        for way in self.graph.exits[state]:
-            hazard = exponentials(keys, labels, way.stream, visit)
-            own = way.curve._inverse(scope, hazard, start, np.minimum(wait, upto))
-            target[own < wait] = way.target
+        for way in self.graph.racers[state]:
+            latest = np.minimum(wait, upto)
+            own = way.curve._inverse(scope, numbers(way.stream), start, latest)
+            if way.less is not None:
+                own = _thinned(way, scope, numbers, start, own, reached(start + latest) - start)
+            target[reached(start + own) < start + wait] = way.target
             wait = np.minimum(wait, own)
         return start + wait, target
 
@@ -110,3 +121,34 @@ class _Walk:
         if bad.any():
             draw, strategy, path = (axis[bad.argmax()] for axis in where)
             raise self.block.refusal(why, draw, strategy, path, state)
+
+
+@np.errstate(invalid="ignore")
+def _thinned(
+    way: Racer,
+    scope: Scope,
+    numbers: Callable[..., np.ndarray],
+    start: np.ndarray,
+    proposed: np.ndarray,
+    latest: np.ndarray,
+) -> np.ndarray:
+    """Return the first proposed wait that is not passed over, as the kernel's ``thin`` does."""
+    assert way.less is not None
+    wait, rows = np.full(len(start), np.inf), np.arange(len(start))
+    stream, needed, since = way.stream, numbers(way.stream), np.zeros(len(start))
+    while (due := (proposed <= latest[rows]) & (proposed < np.inf)).any():
+        rows, proposed, needed, since = rows[due], proposed[due], needed[due], since[due]
+        some, entry = scope.select(start.shape, (rows,)), start[rows]
+        offered = np.exp(-numbers(stream + ROUND, rows)) * way.curve._hazard(some, proposed, entry)
+        passed = offered < way.less._hazard(some, proposed, entry)
+        # At a jump the background's hazard is infinite.
+        passed &= way.curve._cumhaz(some, proposed - since + 1e-10, entry + since) < needed + 1e-6
+        wait[rows[~passed]] = proposed[~passed]
+        rows, since, stream = rows[passed], proposed[passed], stream + 2 * ROUND
+        if len(rows) == 0:
+            break
+        some, needed = scope.select(start.shape, (rows,)), numbers(stream, rows)
+        proposed = since + way.curve._inverse(
+            some, needed, start[rows] + since, latest[rows] - since
+        )
+    return wait

@@ -4,8 +4,12 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from hesimstats.curves.base import Curve, as_curve
+from hesimstats.curves.empirical import StepCurve
+from hesimstats.curves.parametric import After
 from hesimstats.errors import InputError, listing, quoted
 from hesimstats.quantities.algebra import in_state
+from hesimstats.quantities.node import walk
+from hesimstats.simulation.individual.racers import Racer, risks
 from hesimstats.simulation.individual.randomness import transition_stream
 from hesimstats.simulation.states import States, require_clock
 
@@ -15,7 +19,6 @@ class Transition(NamedTuple):
 
     target: int
     curve: Curve
-    stream: int
 
 
 class Graph:
@@ -25,6 +28,10 @@ class Graph:
     ----------
     death : int or None
         Where patients go at ``max_age``, if there is one.
+    racers : list of list
+        Each state's transitions as they are simulated, where one may be several risks.
+    has_fixed_times : bool
+        Whether many patients may move at the very same time.
     onward : list of set
         The states that can follow each state, sooner or later.
     """
@@ -35,6 +42,16 @@ class Graph:
             tuple(self._transition(name, *entry) for entry in rows.get(name, {}).items())
             for name in states.names
         ]
+        self.racers = [
+            [
+                Racer(way.target, transition_stream(name, states.names[way.target], k), *risk)
+                for way in exits
+                for k, risk in enumerate(risks(way.curve))
+            ]
+            for name, exits in zip(states.names, self.exits, strict=True)
+        ]
+        curves = [way.curve for exits in self.exits for way in exits]
+        self.has_fixed_times = any(isinstance(node, After | StepCurve) for node in walk(curves))
         self.onward = [self._following(k) for k in range(len(states))]
 
     def _transition(self, origin: Any, destination: Any, value: Any) -> Transition:
@@ -47,7 +64,7 @@ class Graph:
         curve = as_curve(value, f"transitions[{origin}][{destination}]")
         a, b = (self.states.index(name, "transitions") for name in (origin, destination))
         require_clock(curve, self.states, a, b)
-        return Transition(b, in_state(curve, origin), transition_stream(origin, destination))
+        return Transition(b, in_state(curve, origin))
 
     def _following(self, state: int) -> set[int]:
         found: set[int] = set()
@@ -59,9 +76,9 @@ class Graph:
         return found
 
     def targets(self, state: int) -> list[int]:
-        """Return where each exit leads, and last where the age limit does."""
+        """Return where each racer leads, and last where the age limit does."""
         aged = self.death if self.death is not None and self.ages(state) else state
-        return [*(way.target for way in self.exits[state]), aged]
+        return [*(way.target for way in self.racers[state]), aged]
 
     def ages(self, state: int) -> bool:
         """Return whether the age limit ends a stay in a state."""

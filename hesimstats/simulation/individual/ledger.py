@@ -13,14 +13,17 @@ from hesimstats.simulation.individual.quadrature import Schedule
 from hesimstats.simulation.individual.roster import Block
 from hesimstats.simulation.terms import Flow, Overlay, Term
 
-HISTORY = ("entry_time", "visits:")
+
+def history_in(quantity: Quantity) -> frozenset[str]:
+    """Return the keys by which a quantity reads what happened before a stay."""
+    return frozenset(key for key in quantity._needs if key.startswith(("entry_time", "visits:")))
 
 
 class Part(NamedTuple):
     """One product in a term's amount: ``price * factor * course``.
 
     The price varies by draw and strategy only, so it multiplies the sum over patients. The factor
-    may also vary by patient, and the course by time and history too.
+    may also vary by patient and history, and the course by time too.
     """
 
     term: Any
@@ -30,8 +33,8 @@ class Part(NamedTuple):
 
     @property
     def has_history(self) -> bool:
-        """Whether the course depends on what happened before the stay."""
-        return any(key.startswith(HISTORY) for key in self.course._needs)
+        """Whether it depends on what happened before the stay."""
+        return bool(history_in(self.factor) | history_in(self.course))
 
     @property
     def is_smooth(self) -> bool:
@@ -44,24 +47,23 @@ def split_terms(terms: Iterable[Term], by_patient: frozenset[str]) -> list[Part]
     parts = []
     for term in terms:
         if not isinstance(term, Overlay):
-            changing = CLOCKS | {key for key in term.amount._needs if key.startswith(HISTORY)}
             parts += [
                 Part(term, price, factor, course)
-                for steady, course in _by_course(term.amount, changing)
-                for price, factor in separate(steady, by_patient)
+                for steady, course in _by_course(term.amount)
+                for price, factor in separate(steady, by_patient | history_in(steady))
             ]
     return parts
 
 
-def _by_course(amount: Quantity, changing: frozenset[str]) -> Iterator[tuple[Quantity, Quantity]]:
+def _by_course(amount: Quantity) -> Iterator[tuple[Quantity, Quantity]]:
     """Yield pairs (steady, course). A course that no draw changes stays whole, as one table."""
     for addend in addends(amount):
         factors = list(_factors(addend))
-        course = product(*(x for x in factors if not changing.isdisjoint(x._needs)))
-        if "draw" in course._needs or len(changing & course._needs) != 1:
-            yield from separate(addend, changing)
+        course = product(*(x for x in factors if not CLOCKS.isdisjoint(x._needs)))
+        if "draw" in course._needs or history_in(course) or len(CLOCKS & course._needs) != 1:
+            yield from separate(addend, CLOCKS)
         else:
-            yield product(*(x for x in factors if changing.isdisjoint(x._needs))), course
+            yield product(*(x for x in factors if CLOCKS.isdisjoint(x._needs))), course
 
 
 def _factors(quantity: Any) -> Iterator[Quantity]:

@@ -26,9 +26,9 @@ def path_labels(patients: np.ndarray, replicates: np.ndarray) -> np.ndarray:
     return scramble(patients.astype(np.uint64) << np.uint64(32) | replicates.astype(np.uint64), 0)
 
 
-def transition_stream(origin: object, destination: object) -> int:
-    """Return a transition's stream, which depends on its name alone."""
-    return _key(0, repr((str(origin), str(destination))))
+def transition_stream(origin: object, destination: object, risk: int = 0) -> int:
+    """Return the stream of one of a transition's risks, which depends on its name alone."""
+    return _key(0, repr((str(origin), str(destination))) + "+" * risk)
 
 
 def start_uniforms(keys: np.ndarray, patients: np.ndarray, replicates: np.ndarray) -> np.ndarray:

@@ -15,22 +15,33 @@ from hesimstats.simulation.individual.quadrature import Schedule
 if TYPE_CHECKING:
     from hesimstats.simulation.individual.model import IndividualModel
 
+# Its multiples spread evenly, and fall in with no period in the rows.
+_GOLDEN = (5**0.5 - 1) / 2
+
 
 class Roster:
     """Every path of one draw and strategy, by group, then patient, then replicate.
 
     Weights are whole numbers whose sum in a group is below 2**53. So the share in a state is a sum
     without rounding: never below 0, and the same in whatever order it is added up.
+    A trial may take at `most` some number of the patients, spread evenly among those with weight.
     """
 
-    def __init__(self, model: "IndividualModel", replicates: int, is_base_case: bool) -> None:
+    def __init__(
+        self, model: "IndividualModel", replicates: int, is_base_case: bool, most: int | None = None
+    ) -> None:
         population = model._population
         self.model, self.replicates, self.is_base_case = model, replicates, is_base_case
-        self.size = len(population.patients) * replicates
         self.order = np.argsort(population.group_of, kind="stable")
+        if most is not None:
+            self.order = self.order[population.weights[self.order] > 0]
+            if len(self.order) > most:
+                spread = np.arange(most) * _GOLDEN % 1
+                self.order = self.order[np.unique((spread * len(self.order)).astype(np.intp))]
+        self.size = len(self.order) * replicates
         self.examples, self.profile = population.profiles(model._columns)
         if model._arguments["weights"] is None:
-            self.weights = np.ones(len(self.order))
+            self.weights = np.ones(len(population.patients))
         else:
             self.weights = np.rint(
                 population.weights * 2.0 ** (52 - math.log2(replicates) // 1 - 1)
@@ -94,10 +105,12 @@ class Block:
         grid = self.on_grid(values)
         return grid if grid.shape[2] == 1 else grid.take(self.section.profile, axis=2)
 
-    def select(self, draw: np.ndarray, strategy: np.ndarray, path: np.ndarray) -> Scope:
+    def select(
+        self, draw: np.ndarray, strategy: np.ndarray, path: np.ndarray, within: Scope | None = None
+    ) -> Scope:
         """Return the scope of some points, as flat arrays."""
         shape = (*self.shape[:2], self.section.profiles, 1)
-        return self.scope.select(shape, (draw, strategy, self.section.profile[path], 0))
+        return (within or self.scope).select(shape, (draw, strategy, self.section.profile[path], 0))
 
     @cached_property
     def schedules(self) -> dict[str | None, Schedule]:

@@ -1,5 +1,6 @@
 """Simulated stays as arrays: their history, who is where and when, and the frame of paths."""
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -63,21 +64,30 @@ def running_total(
     return np.cumsum(changes.reshape(cells, times + 1)[:, :0:-1], axis=1)[:, ::-1]
 
 
-def occupancy(block: Block, stays: Stays, times: np.ndarray) -> np.ndarray:
-    """Return the weight present, by (draw, strategy, group, state, time)."""
+def among_the_dead(block: Block, stays: Stays) -> Stays:
+    """Return the stays in dead states that follow those of the living, or that paths start in."""
     dead = np.isin(np.arange(block.states + 1), block.model._states.dead)
     deaths = stays.take(dead[stays.target])
     first_states = np.broadcast_to(block.first_states, block.shape)
     from_the_start = np.nonzero(dead[first_states])
     none = np.zeros(len(from_the_start[0]))
     parts = [
-        stays,
         deaths._replace(
             state=deaths.target, start=deaths.stop, target=np.full_like(deaths.state, -1)
         ),
         (*from_the_start, first_states[from_the_start], none.astype(int) - 1, none, none),
     ]
-    every = Stays(*map(np.concatenate, zip(*parts, strict=True)))
+    return joined(parts)
+
+
+def joined(parts: Iterable[tuple]) -> Stays:
+    """Return some sets of stays as one."""
+    return Stays(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def occupancy(block: Block, stays: Stays, times: np.ndarray) -> np.ndarray:
+    """Return the weight present, by (draw, strategy, group, state, time)."""
+    every = joined([stays, among_the_dead(block, stays)])
     shape = (*block.shape[:2], block.groups, block.states)
     index = (every.draw, every.strategy, block.section.group[every.path], every.state)
     cell, weight = np.ravel_multi_index(index, shape), block.section.weight[every.path]

@@ -1,18 +1,20 @@
 """Smooth values integrated once for each kind of patient, and then looked up for each stay."""
 
+from collections.abc import Callable
 from operator import mul
+from typing import Any
 
 import numpy as np
 
 from hesimstats.errors import InputError
 from hesimstats.quantities.algebra import jumps
 from hesimstats.quantities.scope import CLOCKS, DRAW, TIME, along
-from hesimstats.simulation.individual.ledger import Ledger, Part
+from hesimstats.simulation.individual.ledger import Ledger, Part, history_in
 from hesimstats.simulation.individual.quadrature import Schedule, gauss, grid
 from hesimstats.simulation.individual.roster import Block
 from hesimstats.simulation.individual.stays import Stays
 
-_POINTS = 4
+_POINTS = 5
 _MOST_CELLS = 2_000_000
 # A table that serves only one draw pays if this many paths read each of its rows.
 _READERS = 32
@@ -22,12 +24,15 @@ _LIFETIME = 200.0
 
 def tabulated_integrals(
     ledger: Ledger, stays: Stays, part: Part, step: float
-) -> list[np.ndarray] | None:
-    """Return the course's discounted and plain integral over each stay, if a table suits it."""
+) -> Callable[[Any, np.ndarray, np.ndarray], np.ndarray] | None:
+    """Return a function for the course's discounted and plain integrals, if a table suits it.
+
+    That takes some rows of the stays, and the model times between which to integrate in each.
+    """
     block, schedule = ledger.block, ledger.schedules(part.term)[0]
     clocks = CLOCKS & part.course._needs
     own_clock = "time_in_state" in clocks
-    if part.has_history or len(clocks) > 1 or (own_clock and len(schedule.starts) > 1):
+    if history_in(part.course) or len(clocks) > 1 or (own_clock and len(schedule.starts) > 1):
         return None
     by_draw = "draw" in part.course._needs | block.model._discount._needs
     key = (id(part.course), ledger.measures[part.term.measure].discounted_as)
@@ -38,14 +43,17 @@ def tabulated_integrals(
     if table is None or stays.stop.max() > table.edges[-1]:
         return None
     row = table.rows(stays.draw, stays.strategy, block.section.profile[stays.path])
-    if own_clock:
-        sums = table.up_to(row, stays.stop - stays.start)
-        sums[0] *= schedule.factor(stays.draw, stays.start)
-    else:
-        sums = table.up_to(row, stays.stop)
-        if stays.start.any():
-            sums -= table.up_to(row, stays.start)
-    return list(sums) if np.isfinite(sums).all() else None
+
+    def between(rows: Any, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        origin = stays.start[rows] if own_clock else 0.0
+        sums = table.up_to(row[rows], high - origin)
+        if (low > origin).any():
+            sums -= table.up_to(row[rows], low - origin)
+        if own_clock:
+            sums[0] *= schedule.factor(stays.draw[rows], origin)
+        return sums
+
+    return between
 
 
 class _Table:

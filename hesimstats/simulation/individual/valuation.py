@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from hesimstats.quantities.node import needs
 from hesimstats.quantities.scope import CLOCKS, Scope
 from hesimstats.simulation.individual.ledger import Ledger, Part
 from hesimstats.simulation.individual.quadrature import Schedule, cut_at, gauss, grid
-from hesimstats.simulation.individual.stays import Stays, reached, running_total
+from hesimstats.simulation.individual.stays import Stays, among_the_dead, reached, running_total
 from hesimstats.simulation.individual.tabulated import tabulated_integrals
 from hesimstats.simulation.terms import Flow, Moment
 
@@ -22,7 +23,7 @@ _PIECES = 200_000
 
 def value_stays(ledger: Ledger, stays: Stays, parts: Sequence[Part], step: float) -> None:
     """Book some parts of the values to a ledger."""
-    block, read = ledger.block, needs([part.course for part in parts])
+    block, read = ledger.block, needs([(part.factor, part.course) for part in parts])
     history = {
         f"visits:{name}": stays.visits(block, k)
         for k, name in enumerate(block.model._states.names)
@@ -34,9 +35,11 @@ def value_stays(ledger: Ledger, stays: Stays, parts: Sequence[Part], step: float
         in_state = isinstance(term, Flow | Moment)
         key = (term.state,) if in_state else (term.leaving, term.entering)
         if key not in selections:
-            rows = np.flatnonzero(stays.state == term.state if in_state else _moving(stays, *key))
-            visits = {name: counts[rows] for name, counts in history.items()}
-            selections[key] = _Selection(ledger, stays.take(rows), visits)
+            is_dead = in_state and term.state in block.model._states.dead
+            every = among_the_dead(block, stays) if is_dead else stays
+            rows = np.flatnonzero(every.state == term.state if in_state else _moving(every, *key))
+            visits = {} if is_dead else {name: counts[rows] for name, counts in history.items()}
+            selections[key] = _Selection(ledger, every.take(rows), visits)
         if len(selections[key].stays.start):
             _Valuation(selections[key], part, step).run()
 
@@ -94,9 +97,9 @@ class _Valuation:
 
     def run(self) -> None:
         if isinstance(self.term, Moment):
-            for time in self.term.times:
-                first, last = self.stays.covering(np.array([time]))
-                rows = np.flatnonzero(first < last)
+            first, last = self.stays.covering(self.term.times)
+            for k, time in enumerate(self.term.times):
+                rows = np.flatnonzero((first <= k) & (k < last))
                 self._pay(rows, np.maximum(time, self.stays.start[rows]))
         elif not isinstance(self.term, Flow):
             self._pay(self.every, self.stays.stop)
@@ -160,11 +163,17 @@ class _Valuation:
         return sums
 
     def _integrate(self) -> None:
-        if self.ledger.starts is None:
-            whole = tabulated_integrals(self.ledger, self.stays, self.part, self.step)
-            if whole is not None:
-                self._book(self.every, [self.weight * each for each in whole])
+        between = tabulated_integrals(self.ledger, self.stays, self.part, self.step)
+        if between and np.isfinite(whole := between(self.every, *self.stays[-2:])).all():
+            if self.ledger.starts is None:
+                self._book(self.every, list(self.weight * whole))
                 return
+            start, stop = self.stays.start, self.stays.stop
+            for early, late in pairwise([*self.ledger.starts, np.inf]):
+                rows = np.flatnonzero((start < late) & (stop > early))
+                low, high = np.maximum(start[rows], early), np.minimum(stop[rows], late)
+                self._book(rows, list(self.weight[rows] * between(rows, low, high)), low)
+            return
         nodes, weights = gauss(3)
         for rows, low, high in self._pieces():
             times = [low + node * (high - low) for node in nodes]

@@ -1,5 +1,6 @@
 """One solution of a model's equations: a block of draws and patients, on one grid."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -8,7 +9,7 @@ import numpy as np
 from hesimstats._kernels.renewal import EXITS, PRESENT, march
 from hesimstats.errors import InputError
 from hesimstats.quantities.algebra import ONE, jumps, separate
-from hesimstats.quantities.quantity import Quantity
+from hesimstats.quantities.quantity import STEP_TOLERANCE, Quantity
 from hesimstats.quantities.scope import Scope
 from hesimstats.simulation.engine import DISCOUNTED, UNDISCOUNTED
 from hesimstats.simulation.solving.grid import Grid, on_move, pick, running_total
@@ -30,7 +31,9 @@ class Piece:
     weight: Weight | None
 
 
-def read_equations(model: "IndividualModel") -> tuple[list[Stay], list[Piece]]:
+def read_equations(
+    model: "IndividualModel", terms: Sequence[Term]
+) -> tuple[list[Stay], list[Piece]]:
     """Return each state's stay, and the pieces of every term but the overlays."""
     stays = []
     for state in range(len(model._states)):
@@ -38,7 +41,7 @@ def read_equations(model: "IndividualModel") -> tuple[list[Stay], list[Piece]]:
         entered = any(b == state for _, b in model._curves)
         stays.append(Stay(list(exits), list(exits.values()), entered, []))
     pieces = []
-    for term in model._terms:
+    for term in terms:
         for state, way in _sites(model, stays, term):
             for factor, varying in separate(term.amount, STAY_VARIABLES):
                 weight = None if varying is ONE else Weight(term, varying, way)
@@ -110,19 +113,22 @@ class Solution:
     def occupancy(self, times: np.ndarray) -> np.ndarray:
         """Return the shares as (state, draw, strategy, patient, time)."""
         shares = self.grid.between(self.at_nodes, np.minimum(times, self.ends))
-        too_old = times >= self.years_left
+        too_old = self._too_old(times)
         if too_old.any():
             for state in self.model._states.living:
                 shares[self.model._death] += shares[state] * too_old
                 shares[state] *= ~too_old
         return shares
 
+    def _too_old(self, times: Any) -> np.ndarray:
+        return times >= self.years_left - STEP_TOLERANCE
+
     def unfinished(self) -> np.ndarray:
         """Return the share still alive where the grid ends before the model does."""
         alive = sum(self.at_nodes[state][..., -1:] for state in self.model._states.living)
         return alive * (np.minimum(self.years_left, self.horizon) > self.grid.end + 1e-9)
 
-    def add_values(self, pieces: list[Piece]) -> None:
+    def add_values(self, pieces: list[Piece], terms: Sequence[Term]) -> None:
         """Add every term to `amounts` and `timed`."""
         for piece in pieces:
             if isinstance(piece.term, Flow):
@@ -130,15 +136,17 @@ class Solution:
                 self._book_cells(
                     piece.term, piece.state, present * self._means(piece.term, piece.factor)
                 )
+            elif isinstance(piece.term, Moment) and piece.state in self.model._states.dead:
+                self._pay_the_dead(piece.term, piece.factor)
             elif isinstance(piece.term, Moment):
-                self._add_instants(piece, piece.term.times, piece.term.times < self.years_left)
+                self._add_instants(piece, piece.term.times, ~self._too_old(piece.term.times))
             elif piece.exit is None:
                 self._add_instants(
-                    piece, self.ends, self.years_left <= min(self.horizon, self.grid.end + 1e-9)
+                    piece, self.ends, self._too_old(min(self.horizon, self.grid.end))
                 )
             else:
                 self._add_moves(piece, EXITS + 2 * piece.exit)
-        for term in self.model._terms:
+        for term in terms:
             if isinstance(term, Overlay):
                 self._add_overlay(term)
 
@@ -182,6 +190,12 @@ class Solution:
                 / np.where(present > 0, present, 1)
             )
         self._book_instants(term, term.state, times, share * self._at(term, piece.factor, times))
+
+    def _pay_the_dead(self, term: Moment, factor: Quantity) -> None:
+        inner, share = self.scope.at(time=term.times), self.occupancy(term.times)[term.state]
+        self._book_instants(
+            term, term.state, term.times, share * term.checked(inner, inner(factor))
+        )
 
     def _add_overlay(self, term: Overlay) -> None:
         def on_curve(times: np.ndarray) -> np.ndarray:

@@ -1,19 +1,25 @@
 """Equal cells of time, and the means of quantities over them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+STRETCH = 8
+
 
 @dataclass(frozen=True)
 class Grid:
-    """Cells of `step` years from time 0. Time is always the last axis of an array."""
+    """Cells of `step` years from time 0. Time is always the last axis of an array.
+
+    For a long tail it has `layers`: its first eighth is solved again on as many cells, and so on.
+    """
 
     step: float
     cells: int
+    layers: int = 0
 
     @property
     def end(self) -> float:
@@ -32,7 +38,17 @@ class Grid:
 
     def halved(self, times: int = 1) -> "Grid":
         """Return the grid with each cell halved some number of times."""
-        return Grid(self.step / 2**times, self.cells * 2**times)
+        return Grid(self.step / 2**times, self.cells * 2**times, self.layers)
+
+    def lengthened(self) -> "Grid":
+        """Return the grid with one more layer, and so a far later end."""
+        return Grid(self.step * STRETCH, self.cells, self.layers + 1)
+
+    def corrections(self) -> Iterator[tuple["Grid", "Grid"]]:
+        """Yield for each layer a fine grid, and the equally long coarse one that it replaces."""
+        for layer in range(self.layers):
+            step = self.step / STRETCH**layer
+            yield Grid(step / STRETCH, self.cells), Grid(step, self.cells // STRETCH)
 
     def means(self, function: Callable[[np.ndarray], Any], cuts: Sequence[Any]) -> np.ndarray:
         """Return the mean over each cell of a function that is smooth between the cuts."""

@@ -1,5 +1,6 @@
 """Solving on three nested grids, and extrapolating to a step of zero."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +15,7 @@ from hesimstats.simulation.memory import require_memory
 from hesimstats.simulation.results import ordered_sum
 from hesimstats.simulation.solving.equations import Solution, read_equations
 from hesimstats.simulation.solving.grid import Grid
+from hesimstats.simulation.terms import Term
 
 if TYPE_CHECKING:
     from hesimstats.simulation.individual.model import IndividualModel
@@ -35,17 +37,23 @@ class Level:
 class Solver:
     """A model's equations for its distinct patients, ready for any grid and draws."""
 
-    def __init__(self, model: "IndividualModel", times: np.ndarray | None, timed: bool) -> None:
-        history = sorted(key for key in needs(model._arguments) if key.startswith("visits:"))
+    def __init__(
+        self,
+        model: "IndividualModel",
+        terms: Sequence[Term],
+        times: np.ndarray | None,
+        starts: np.ndarray | None,
+    ) -> None:
+        inputs = [*model._curves.values(), *terms]
+        history = sorted(key for key in needs(inputs) if key.startswith("visits:"))
         if history:
             names = listing(key.removeprefix("visits:") for key in history)
             raise InputError(
                 f"solve cannot hold the count of visits to {names} (hs.visits). Use simulate, or "
                 "give each visit a state of its own."
             )
-        self.model, self.times = model, times
-        self.starts = model._interval_starts(times) if timed and times is not None else None
-        self.stays, self.pieces = read_equations(model)
+        self.model, self.terms, self.times, self.starts = model, terms, times, starts
+        self.stays, self.pieces = read_equations(model, terms)
         population = model._population
         aged: list[Any] = [] if model._max_age is None else [model._arguments["age"]]
         self.rows, profile = population.profiles([*model._columns, *aged], by_group=True)
@@ -65,12 +73,22 @@ class Solver:
         self, grid: Grid, values: np.ndarray, draws: np.ndarray, profiles: np.ndarray, flags: Flags
     ) -> Level:
         """Return some patients' part of the tallies."""
+        level = self._on_one_grid(grid, values, draws, profiles, flags)
+        for pair in grid.corrections():
+            fine, coarse = (self._on_one_grid(x, values, draws, profiles, flags) for x in pair)
+            for name in ("amounts", "occupancy", "timed"):
+                getattr(level, name)[...] += getattr(fine, name) - getattr(coarse, name)
+        return level
+
+    def _on_one_grid(
+        self, grid: Grid, values: np.ndarray, draws: np.ndarray, profiles: np.ndarray, flags: Flags
+    ) -> Level:
         model = self.model
         scope = model._root(self.rows[profiles]).for_draws(model._catalogue.leaves(values, draws))
         shape = (len(draws), len(model.strategies), len(profiles))
         years_left = along(PATIENT, self.years_left[profiles])
         solution = Solution(model, self.stays, scope, grid, shape, years_left, self.starts)
-        solution.add_values(self.pieces)
+        solution.add_values(self.pieces, self.terms)
         nothing = np.zeros((*shape, 0))
         parts = (
             solution.amounts,

@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from hesimstats._kernels.renewal import EXITS, PRESENT, fill_lines
+from hesimstats._kernels.renewal import EXITS, INSTANT, PRESENT, fill_lines
 from hesimstats.curves.base import Curve
+from hesimstats.curves.empirical import StepCurve
 from hesimstats.quantities.algebra import jumps
+from hesimstats.quantities.node import walk
 from hesimstats.quantities.quantity import Quantity
 from hesimstats.quantities.scope import Scope
 from hesimstats.simulation.solving.grid import Grid, on_move
@@ -68,6 +70,8 @@ class Stay:
         lags = grid.cells if self.remembers else 1
         entry = (grid.nodes[:-1] if self.varies_with_entry else np.zeros(1)).reshape(-1, 1, 1, 1, 1)
         points = np.union1d(np.arange(lags + 1.0), _EARLY[lags > _EARLY])
+        if any(isinstance(node, StepCurve) for curve in self.curves for node in walk(curve)):
+            points = np.union1d(points, np.arange(1, lags + 1) - INSTANT)
         u = np.round(points * grid.step, 15)
         if self.varies_with_entry and self.remembers:
             u = np.minimum(u, grid.nodes[-1] - entry)  # A curve may be undefined past the end.
@@ -91,7 +95,7 @@ class Stay:
         fill_lines(stacked, by_row(u / grid.step), cell_of, *waits, lines, on_node)
         for d, curve in enumerate(self.curves):
             if curve._memoryless:  # Its fixed time is a date, and does not shift with the entry.
-                on_node[on_node[..., 1] == d] = 0.0
+                on_node[(on_node[..., 1] == d) & (on_node[..., 0] >= 0)] = 0.0
         for weight, factor in zip(self.weights, factors, strict=True):
             lines[:, :, self.channel(weight)] = _weighted(lines, weight, *map(by_row, factor))
         row_of = np.broadcast_to(np.arange(rows, dtype=np.intp).reshape(own), shape).flatten()

@@ -28,6 +28,7 @@ TABLE = hs.life_table(
         "female": [*np.linspace(0.02, 0.3, 29), 1, 1, 1],
     }
 )
+OTHER_CAUSES = TABLE.curve(age=AGE, sex=hs.column("sex"))
 
 
 def spline(scale, clock):
@@ -65,6 +66,16 @@ CURVES = {
     "after": lambda c: hs.after(1.7 * EFFECT, clock=c),
     "ratios": lambda c: weibull(c).hazard_ratio(SHAPE).time_ratio(EFFECT).hazard_ratio(0.5),
     "by strategy": lambda c: hs.by("strategy", {"Old": weibull(c), "New": hs.after(2)}),
+    "gamma": lambda c: hs.curve("gamma", shape=SHAPE, rate=0.5 * EFFECT, clock=c),
+    "gengamma": lambda c: hs.curve(
+        "gengamma", mu=np.log(EFFECT), sigma=SHAPE, Q=hs.Normal(0, 0.5), clock=c
+    ).hazard_ratio(hs.by("strategy", {"Old": 1, "New": 0.8})),
+    "floor": lambda c: CURVES["falling"](c).floor(CURVES["life table"](c)),
+    "floored steps": lambda c: CURVES["piecewise"](c).floor(CURVES["life table"](c)),
+    "floors by strategy": lambda c: hs.by(
+        "strategy", {"Old": weibull(c).floor(OTHER_CAUSES), "New": hs.after(9).floor(OTHER_CAUSES)}
+    ),
+    "plus": lambda c: weibull(c).plus(OTHER_CAUSES),
     "zero": lambda c: weibull(c).hazard_ratio(hs.by("sex", {"male": 0, "female": 1})),
 }
 PRICE = hs.Gamma(mean=100, se=10)
@@ -104,6 +115,10 @@ def assert_paths_agree(only, built, draws=3, replicates=20):
             runs.append(built.simulate(draws, seed=5, **options))
     for view in (lambda x: x.paths, lambda x: x.by_state(True), lambda x: x.state_probs(True)):
         pd.testing.assert_frame_equal(*map(view, runs), rtol=1e-8, atol=1e-9, check_dtype=False)
+    with only("fused"):
+        by_time = runs[0].by_time(True)
+    with only("general"):
+        pd.testing.assert_frame_equal(by_time, runs[1].by_time(True), rtol=1e-7, atol=1e-8)
     undiscounted = (run.totals(discounted=False) for run in runs)
     pd.testing.assert_frame_equal(*undiscounted, rtol=1e-8)
 
@@ -146,7 +161,8 @@ def test_random_graphs(only, moves, data):
                 data.draw(st.sampled_from(["reset", "forward"])),
             )
             # Nobody may circle without end once a life table has run out.
-            name = "weibull" if name == "life table" and b != 4 else name
+            is_tabled = name in ("life table", "plus") or name.startswith("floor")
+            name = "weibull" if is_tabled and b != 4 else name
             transitions.setdefault(f"S{a}", {})[f"S{b}"] = CURVES[name](clock)
     built = hs.IndividualModel(
         transitions,

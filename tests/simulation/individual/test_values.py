@@ -187,5 +187,47 @@ def test_single_paths_do_not_multiply_the_two_survivals():
     patients = pd.DataFrame({"risk": np.linspace(0.1, 0.2, 1000)})
     built = model(hs.during(exponential(0.5), 1), MOVING, patients=patients, discount=0)
     assert built.simulate(2, seed=1).totals()["x"].tolist() == pytest.approx([2, 2], rel=0.005)
-    with pytest.warns(hs.ModelWarning, match="replicates"):
-        built.replace(patients=patients * 10).simulate(2, seed=1)
+    frail = built.replace(patients=patients * 10).simulate(20, seed=1).totals()["x"]
+    assert frail.mean() == pytest.approx(np.log(2), rel=0.02)
+
+
+@pytest.mark.parametrize(("count", "draws"), [(1000, None), (8, 2)])
+def test_the_solver_gives_each_cap_where_pooling_would_overstate(count, draws):
+    risk = np.linspace(0.1, 0.9, count)
+    value = hs.during(exponential(0.5), 1, until=8)
+    built = model(value, MOVING, patients={"risk": risk}, discount=0, horizon=10)
+    outcomes = built.simulate(draws, seed=1, times=[1, 2], replicates=100)
+    rate = np.maximum(risk, 0.5)
+    expected = np.mean(-np.expm1(-8 * rate) / rate)
+    np.testing.assert_allclose(outcomes.totals()["x"], expected, rtol=5e-4)
+    first = outcomes.by_time()["x"][0]
+    assert first == pytest.approx(np.mean(-np.expm1(-rate) / rate), rel=2e-3)
+
+
+def test_noise_does_not_lower_a_curve_that_is_the_survival_itself():
+    built = model(hs.during(exponential(0.5), 1), MOVING, patients={"risk": [0.5]}, discount=0)
+    np.testing.assert_allclose(built.simulate(3, seed=1).totals()["x"], 2, rtol=5e-4)
+
+
+def test_a_bias_that_the_solver_cannot_mend_is_reported():
+    patients, value = {"risk": np.linspace(0.1, 0.9, 1000)}, hs.during(exponential(0.5), 1)
+    built = model(value, MOVING, patients=patients, discount=0)
+    with pytest.warns(hs.ModelWarning, match=r"off by about 1\d\.\d%.*replicates"):
+        built.simulate(2, seed=1)
+    counting = MOVING | {"Later": {"Dead": exponential(0.5 * hs.visits("Later"))}}
+    with pytest.warns(hs.ModelWarning, match=r"off by about [12]\.\d%"):
+        built.replace(transitions=counting, patients={"risk": [0.5]}).simulate(2, seed=1)
+
+
+@pytest.mark.parametrize(
+    "changes", [{}, {"start": {"Alive": 0.6, "Later": 0.4}}, {"horizon": 26, "max_age": 62}]
+)
+@pytest.mark.parametrize("leaving", [exponential(0.1), hs.after(1.5)])
+def test_treatment_in_a_first_state_among_many_patients(either_path, leaving, changes):
+    patients = {"risk": np.linspace(0.05, 0.9, 500), "age": 62 - np.geomspace(0.2, 40, 500)}
+    transitions = MOVING | {"Alive": {"Later": leaving} | DYING["Alive"]}
+    value = {"Alive": hs.during(hs.curve("weibull", shape=0.8, scale=2), 1 + hs.time)}
+    built = model(value, transitions, patients=patients, **({"horizon": 30} | changes))
+    by_path = built.simulate(6, seed=1, replicates=20).totals()["x"]
+    assert by_path.std() > 0
+    assert by_path.mean() == pytest.approx(built.simulate(replicates=1).totals()["x"][0], rel=0.02)
