@@ -78,7 +78,11 @@ def _ratio_limits(
     differs = (cost != 0) | (gain != 0)
     cost, gain = side * cost[differs], side * gain[differs]
     ratios = np.where(gain > 0, ratio(cost, gain), np.copysign(_UNBOUNDED, cost - icer * gain))
-    limits = np.quantile(ratios, tails(level))
+    low, high = tails(level)
+    limits = np.quantile(ratios, [low, high])
+    # Between a finite ratio and an infinite one, a limit takes the outer of the two.
+    outer = [np.quantile(ratios, low, method="lower"), np.quantile(ratios, high, method="higher")]
+    limits = np.where(np.abs(limits) > np.sqrt(_UNBOUNDED), outer, limits)
     return np.where(np.abs(limits) > np.sqrt(_UNBOUNDED), np.copysign(np.inf, limits), limits)
 
 

@@ -229,6 +229,11 @@ def test_a_ratio_has_no_limit_where_the_effect_may_be_a_loss(totals):
     assert chance == pytest.approx(0.025, abs=0.001)
 
 
+def test_a_limit_beside_an_unbounded_draw_is_the_outer_one(totals):
+    row = hs.cea(totals(Old=(0, 0), New=(100, np.array([2.0, -1.0])))).icer().iloc[0]
+    assert (row["icer_lower"], row["icer"], row["icer_upper"]) == (50, 200, np.inf)
+
+
 def test_draws_and_strategies_may_be_the_index(psa):
     indexed = hs.cea(psa.set_index(["draw", "strategy"]))
     pd.testing.assert_frame_equal(indexed.icer(), hs.cea(psa).icer())
