@@ -142,8 +142,21 @@ def _over_time(outcomes: Outcomes) -> dict[str, np.ndarray]:
     yearly = getattr(outcomes, "_yearly", None)
     if continuous:
         years = np.unique(np.arange(_BUDGET_YEARS + 1.0).clip(max=model._horizon or np.inf))
+        if has_grid and np.isin(years, outcomes._job.options["times"]).all():
+            return arrays | _pooled(arrays, years)
         yearly = outcomes._rerun(times=years, keep_paths=False)
     return arrays | ({} if yearly is None else _by_time(yearly, "by_year"))
+
+
+def _pooled(arrays: dict[str, np.ndarray], years: np.ndarray) -> dict[str, np.ndarray]:
+    """Return the results by year from those on a finer grid, which spares a run of the model."""
+    starts = arrays["by_time/start"]
+    firsts = np.flatnonzero(np.isin(starts, years))
+    summed = {
+        f"by_year/{kind}": np.add.reduceat(arrays[f"by_time/{kind}"], firsts, axis=3)
+        for kind in AMOUNTS
+    }
+    return summed | {"by_year/start": starts[firsts]}
 
 
 def _by_time(outcomes: Outcomes, folder: str) -> dict[str, np.ndarray]:

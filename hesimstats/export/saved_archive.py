@@ -58,6 +58,8 @@ class Archive:
                 f"{name!r} is in format version {version}, which is newer than the version "
                 f"{VERSION} that this hesimstats reads. Upgrade hesimstats to open it."
             )
+        if "draw" not in self or not isinstance(self.manifest["arrays"], list):
+            raise ValueError("its list of arrays is incomplete")
 
     def __contains__(self, name: str) -> bool:
         # By the manifest, which has a checksum, so that a lost member is not taken as optional.

@@ -14,9 +14,9 @@ from hesimstats.quantities.lookups import steps
 from hesimstats.quantities.variables import time
 from hesimstats.simulation.discount import Discount
 from hesimstats.simulation.engine import DISCOUNTED, UNDISCOUNTED, Job, Tallies
+from hesimstats.simulation.measures import Measure
 from hesimstats.simulation.outcomes import Outcomes
 from hesimstats.simulation.results import Layout
-from hesimstats.simulation.measures import Measure
 
 AMOUNTS = {"discounted": DISCOUNTED, "undiscounted": UNDISCOUNTED}
 PATH_COLUMNS = ("draw", "strategy", "patient", "replicate", "from", "to", "start", "stop")

@@ -93,6 +93,15 @@ def test_loaded_outcomes_give_the_same_tables_and_analyses(kind, tmp_path):
     assert (tmp_path / "again.hesim").read_bytes() == (tmp_path / "run.hesim").read_bytes()
 
 
+@pytest.mark.parametrize("horizon", [7.5, 25])
+def test_a_grid_that_has_the_whole_years_gives_the_budget(horizon, tmp_path):
+    model = hs.IndividualModel(MOVES, horizon=horizon, **SHARED)
+    outcomes = model.simulate(draws=3, seed=1, replicates=20, times=np.arange(4 * horizon + 1) / 4)
+    budget = {"incidence": 100, "uptake": {2.5: 0.3}, "years": 7}
+    found = hs.budget_impact(through_a_file(outcomes, tmp_path), **budget).frame
+    assert_frame_equal(found, hs.budget_impact(outcomes, **budget).frame, rtol=1e-9)
+
+
 def test_a_lifetime_model_without_times_keeps_twenty_years_of_budget(tmp_path):
     outcomes = hs.IndividualModel(MOVES, **SHARED).simulate(replicates=20)
     loaded = through_a_file(outcomes, tmp_path)
@@ -266,6 +275,9 @@ def test_a_changed_byte_never_changes_a_result(saved):
         ({"strategies": ["Old"]}, "shape"),
         ({"strategies": ["Old", "Old"]}, "repeat"),
         ({"group_shares": [0.5]}, "sum to 1"),
+        ({"horizon": -1}, "horizon is -1"),
+        ({"effect_discount": {}}, "damaged"),
+        ({"arrays": []}, "list of arrays"),
         ({"measures": None}, "damaged"),
         ({"members": {"by_time/start.npy": None}}, "by_time/start"),
         ({"members": {"parameters.npy": npy(np.array([[{}], [{}]]))}}, "object"),
