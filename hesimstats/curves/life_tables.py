@@ -56,6 +56,8 @@ class LifeTable:
         [0.925, 0.0]
         """
         age = column(age) if isinstance(age, str) else age
+        # Converted once, so that the sexes of a mixed cohort share them.
+        age, smr = as_quantity(age, "The age in a life table"), as_quantity(smr, "The smr")
         if hasattr(sex, "keys"):
             return mixture({name: self.curve(age, name, smr) for name in dict(sex)}, sex)
         if sex is None:
@@ -64,7 +66,6 @@ class LifeTable:
             sex = self._sexes[0]
         elif isinstance(sex, str) and sex == "sex" and sex not in self._sexes:
             sex = column(sex)
-        smr = as_quantity(smr, "The smr")
         if CLOCKS.isdisjoint(smr._needs):
             return Mortality(self, age, sex, smr)
         return Mortality(self, age, sex, 1.0).hazard_ratio(smr)

@@ -18,7 +18,7 @@ from hesimstats.quantities.scope import Scope, first
 from hesimstats.quantities.variables import column
 
 # A dose above a vial's size by this share is only rounding: 1.1 * 100 fits in 110.
-_ROUNDING = 1e-9
+DOSE_ROUNDING = 1e-9
 _MOST_TOTALS = 100_000
 _TABLE_CELLS = 2**22
 
@@ -38,8 +38,8 @@ class VialCost(Applied):
 
     def _evaluate(self, scope: Scope) -> np.ndarray:
         dose, *prices = (np.asarray(scope(operand)) for operand in self.operands)
-        needed = dose * (1 - _ROUNDING)
-        totals, sources = _totals(self.sizes, float(needed.max(initial=0)))
+        needed = dose * (1 - DOSE_ROUNDING)
+        totals, sources = vial_totals(self.sizes, float(needed.max(initial=0)))
         step = np.searchsorted(totals, needed)
         if np.any(bad := step == len(totals)):
             raise InputError(
@@ -56,7 +56,7 @@ class VialCost(Applied):
 
 
 @lru_cache(maxsize=16)
-def _totals(sizes: tuple[float, ...], dose: float) -> tuple[np.ndarray, np.ndarray]:
+def vial_totals(sizes: tuple[float, ...], dose: float) -> tuple[np.ndarray, np.ndarray]:
     """Return the amounts that whole vials add up to, in order, until one holds a dose.
 
     With them comes, for each amount and size, the position of the least amount that holds what

@@ -10,10 +10,17 @@ from hesimstats.data.frames import as_frame, require_columns
 from hesimstats.errors import InputError, listing, quoted
 from hesimstats.quantities.functions import bounded
 from hesimstats.quantities.lookups import steps
-from hesimstats.quantities.quantity import Quantity, as_quantity, is_quantity_like
+from hesimstats.quantities.quantity import Constant, Quantity, as_quantity, is_quantity_like
 from hesimstats.quantities.scope import CLOCKS
 from hesimstats.quantities.variables import column
 
+# One object each, so that a workbook gives each one cell however often it is used.
+EQUATION = {
+    "constant": Constant(0.9508566),
+    "male": Constant(0.0212126),
+    "age": Constant(-0.0002587),
+    "age squared": Constant(-0.0000332),
+}
 _OLDEST = 150
 _TABLE = "The table of population utility"
 
@@ -48,7 +55,8 @@ def population_utility(age: Any, male: Any, table: Any = None) -> Quantity:
     if CLOCKS.isdisjoint(age._needs) and "entry_time" not in age._needs:
         age = bounded(age, "The age in population_utility, in years,", high=_OLDEST)
     if table is None:
-        return 0.9508566 + 0.0212126 * male - age * (0.0002587 + 0.0000332 * age)
+        constant, if_male, linear, square = EQUATION.values()
+        return constant + if_male * male + age * (linear + square * age)
     norms = [steps(age, bands) for bands in _read_table(table)]
     return norms[0] if len(norms) == 1 else male * norms[0] + (1 - male) * norms[1]
 

@@ -1,8 +1,10 @@
 """What hs.to_excel writes, marks and refuses. None of this needs LibreOffice."""
 
+import io
 import re
 import sys
 import zipfile
+from itertools import pairwise
 
 import numpy as np
 import openpyxl
@@ -10,6 +12,7 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.integrate import quad
 
 import hesimstats as hs
 from hesimstats.export.workbook.book import Book
@@ -26,7 +29,8 @@ def path(tmp_path):
 
 def inputs(path):
     """Return each input's cell and note."""
-    rows = openpyxl.load_workbook(path)["Inputs"].iter_rows(min_row=5)
+    book = openpyxl.load_workbook(io.BytesIO(path.read_bytes()), read_only=True)
+    rows = book["Inputs"].iter_rows(min_row=5)
     return {row[0].value: (row[1], row[4].value) for row in rows if row[3].value}
 
 
@@ -111,15 +115,15 @@ def _curves_without_formulas():
     base = hs.curve(
         "weibull_ph", shape=1.2, scale=inner * hs.by("strategy", {"Old": 1, "New": 0.5})
     )
+    own = hs.curve(Doubled(), rate=inner)
     data = pd.DataFrame({"time": [0.5, 1, 2, 3], "status": [1, 1, 1, 0]})
     return {
-        "floor": base.floor(hs.life_table(LIFE).curve(age=60, sex="male")),
-        "waning": base.wane(to="Old", start=1, end=3),
+        "floor": own.floor(hs.life_table(LIFE).curve(age=60, sex="male")),
         "waning in a look-up": hs.by(
-            "strategy", {"Old": base, "New": base.hazard_ratio(0.5).wane(to="Old", start=1, end=3)}
+            "strategy", {"Old": base, "New": own.wane(to="Old", start=1, end=3)}
         ),
         "smooth ratio": base.hazard_ratio(np.exp(-hs.time)),
-        "own family": hs.curve(Doubled(), rate=inner),
+        "own family": own,
         "Kaplan-Meier": hs.kaplan_meier("Surv(time, status) ~ 1", data, name="inner").splice(
             hs.curve("exponential", rate=0.2), at=2.5
         ),
@@ -133,9 +137,45 @@ def test_a_curve_with_no_formula_leaves_the_rest_live(path, name):
         hs.to_excel(model, path)
     assert {"costs[Care]", "discount"} <= editable(path)
     assert "inner" not in editable(path)
-    assert "outer" in editable(path) or name == "waning in a look-up"
+    assert "outer" in editable(path)
     found = [row["qalys"] for row in panel(stored(path), "Discounted totals per patient").values()]
     assert found == pytest.approx(model.simulate().totals()["qalys"].tolist(), rel=1e-10)
+
+
+def test_waning_and_a_floor_match_an_independent_integral(path):
+    def hazard(t):
+        lost = np.clip((t - 0.6) / 2, 0, 1)
+        return max((0.4 + 0.6 * lost) * 0.85 * (t / 2) ** 0.7 / (1 + (t / 2) ** 1.7), 0.1 + t / 20)
+
+    base = hs.curve("loglogistic", shape=1.7, scale=2)
+    rising = hs.curve("weibull_ph", shape=2, scale=1 / 40).plus(hs.curve("exponential", rate=0.1))
+    curve = base.hazard_ratio(0.4).wane(to=base, start=0.6, end=2.6).floor(rising)
+    hs.to_excel(partitioned([curve]), path)
+    rows = stored(path, "Trace New")["Trace New"]
+    found = [row[rows[2].index("Survival")] for row in rows[4:]]
+    edges = np.arange(61) / 10
+    added = [quad(hazard, a, b, epsabs=1e-13, limit=200)[0] for a, b in pairwise(edges)]
+    np.testing.assert_allclose(found, np.exp(-np.cumsum(added))[4::5], rtol=1e-10)
+
+
+def test_the_appraisals_ratios_and_prices_are_live(path):
+    model = example("appraisal")["build_model"](waning=(0.2, 0.6))
+    hs.to_excel(model.replace(horizon=2, cycle_length=0.125), path)  # Values would warn.
+    assert {"os ratio[log_ratio:New drug]", "price of 100 mg"} <= editable(path)
+
+
+def test_plain_numbers_are_named_for_what_they_are(path):
+    life = hs.life_table(LIFE).curve(age=60, sex={"male": 0.4, "female": 0.6})
+    base = hs.curve("exponential", rate=0.3)
+    dose = hs.during(base, hs.vial_cost(130, {100: 7}), until=2)
+    ageing = hs.population_utility(60 + hs.time, 1) / hs.population_utility(60, 1)
+    curves = [base.wane(to=life, start=1, end=3)]
+    hs.to_excel(partitioned(curves, costs={"Drug": dose}, utility=ageing), path)
+    names = editable(path)
+    assert {"curves[S0][wane][start]", "curves[S0][wane][end]"} <= names
+    assert {"costs[Drug][dose]", "costs[Drug][vial of 100]", "costs[Drug][limit of time]"} <= names
+    assert sum(name.endswith("[age]") and "wane" in name for name in names) == 1
+    assert sum(name.startswith("population_utility[constant]") for name in names) == 1
 
 
 def test_an_input_that_nothing_reads_is_not_offered(path):

@@ -68,13 +68,18 @@ def assert_results(sheets, model):
         assert found["ICER"] == (
             pytest.approx(row.icer, rel=1e-9) if row.incremental_qalys else "n/a"
         )
+    if len(model.strategies) > 2:
+        standing = panel(sheets, "Among all strategies")
+        for row in hs.cea(outcomes).frontier().itertuples():
+            icer = pytest.approx(row.icer, rel=1e-9) if row.icer > 0 else "n/a"
+            assert standing[row.strategy] == {"ICER on the frontier": icer, "Status": row.status}
     assert ("All checks pass.",) in [row[:1] for row in sheets["Results"]]
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_stored_values_are_the_models(written, name):
     path, model, *_ = written[name]
-    assert_results(stored(path), model)
+    assert_results(stored(path, "Results"), model)
 
 
 @pytest.mark.parametrize("name", UNCHANGED_TOO)
@@ -92,8 +97,8 @@ def test_recalculating_gives_the_stored_value_in_every_cell(written, calculated,
 @pytest.mark.parametrize("name", CASES)
 def test_results_follow_changed_inputs(written, calculated, name):
     path, _, _, changed = written[name]
-    sheets = stored(calculated[name, True])
-    assert sheets["Results"] != stored(path)["Results"]
+    sheets = stored(calculated[name, True], "Results")
+    assert sheets["Results"] != stored(path, "Results")["Results"]
     assert_results(sheets, changed)
 
 

@@ -260,6 +260,48 @@ def modifiers():
 
 
 @case
+def waning_and_floors():
+    ratio = hs.by("strategy", {"Old": 1, "New": named("ratio", 0.6)})
+    base = hs.curve("loglogistic", shape=named("shape", 1.7), scale=2)
+    spline = hs.curve(hs.Spline(knots=[-1.5, 0.3, 0.9]), gamma=[-1, 1.2, named("bend", 0.03)])
+    pieces = hs.curve(hs.Piecewise([11, 20]), rate=[0.01, 0.04, 0.02], time_unit="months")
+    period = {"start": named("start", 0.7), "end": named("end", 2.6)}
+    life = hs.life_table(LIFE).curve(age=named("age", 64.4), sex={"male": 0.4, "female": 0.6})
+    own = base.hazard_ratio(named("own", 0.5)).wane(to="Old", start=0, end=2)
+    curves = {
+        "both": base.hazard_ratio(ratio).wane(to="Old", **period).floor(life),
+        "knots": spline.hazard_ratio(ratio).wane(to="Old", **period),
+        "in a look-up": hs.by("strategy", {"Old": spline, "New": own}),
+        "pieces": pieces.time_ratio(ratio).wane(to="Old", **period),
+        "at once": base.hazard_ratio(ratio).wane(to="Old", start=period["start"]),
+        "made sudden": base.wane(to=spline, start=1, end=named("sudden", 2)),
+    }
+    model = side_by_side(curves, cycles=8)
+    return model, nudged(model) | {"age": 64.9, "sudden": 1}
+
+
+@case
+def floor_for_each_patient():
+    dying = hs.curve("weibull", shape=0.8, scale=named("scale", 9), clock="forward")
+    floored = dying.floor(hs.life_table(LIFE).curve(age="age", sex="male"))
+
+    def build(age):
+        moves = {"Well": {"Sick": hs.curve("exponential", rate=0.2), "Dead": floored}}
+        return sick(moves | {"Sick": {"Dead": floored}}, patients={"age": [60, age]}, cycles=12)
+
+    return build(63.3), {("age", 1): 61.6, "scale": 7}, build(61.6).set({"scale": 7})
+
+
+@case
+def frontier():
+    costs = [0, named("cost", 100), 300, 300, 900, 950]
+    gains = [1, 2, named("gain", 2.2), 3, 4, 3.5]
+    arms = list("ABCDEF")
+    qalys, costs = (hs.by("strategy", dict(zip(arms, x, strict=True))) for x in (gains, costs))
+    return hs.DecisionModel(arms, qalys, costs), {"cost": 250, "gain": 3}
+
+
+@case
 def life_tables():
     table = hs.life_table(LIFE)
     own = table.curve(age="age", sex=hs.column("sex"), smr=named("smr", 1.2))

@@ -37,10 +37,10 @@ def recalculated(paths, folder):
     return [folder / "done" / path.name for path in paths]
 
 
-def stored(path):
-    """Return every sheet's rows of stored values."""
+def stored(path, *titles):
+    """Return the rows of stored values on some sheets, or on all."""
     book = openpyxl.load_workbook(path, data_only=True, read_only=True)
-    sheets = {sheet.title: list(sheet.iter_rows(values_only=True)) for sheet in book}
+    sheets = {name: list(book[name].values) for name in titles or book.sheetnames}
     book.close()
     return sheets
 

@@ -13,7 +13,8 @@ from hesimstats.export.workbook.traces import ChainTrace, CurveTrace, Trace
 from hesimstats.export.workbook.translation import Arm, Translator
 from hesimstats.quantities.scope import STRATEGY, column_leaves
 from hesimstats.simulation.cohort.tunnels import uses_history
-from hesimstats.simulation.terms import Flow, Measure, Move, Overlay
+from hesimstats.simulation.measures import Measure
+from hesimstats.simulation.terms import Flow, Move, Overlay
 
 TOTALS = {"life_years": "Life-years", "qalys": "QALYs", "cost": "Cost"}
 
@@ -44,9 +45,13 @@ class Calculation:
             if isinstance(term, Overlay):
                 self.inputs.offer(term.curve, term.place)
         base = model._catalogue.leaves(model._catalogue.base().to_numpy(float), np.zeros(1, int))
-        for k in range(len(model.strategies)):
-            own = column_leaves(model._population.strategies.iloc[[k]], STRATEGY)
-            arm = Arm(self.inputs, k, model._root(self.inputs.examples, **own).at(base))
+        table = model._population.strategies
+        roots = [
+            model._root(self.inputs.examples, **column_leaves(table.iloc[[k]], STRATEGY)).at(base)
+            for k in range(len(table))
+        ]
+        for k in range(len(roots)):
+            arm = Arm(self.inputs, k, roots)
             if self.has_cycles:
                 self._add_cycles(Timeline(arm, length))
             else:

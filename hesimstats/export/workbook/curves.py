@@ -10,13 +10,14 @@ from hesimstats.curves.base import Curve, known_to, years_per
 from hesimstats.curves.empirical import StepCurve
 from hesimstats.curves.life_tables import Mortality
 from hesimstats.curves.mixing import ChosenCurve, Mixture
-from hesimstats.curves.modifiers import Cure, HazardRatio, Plus, Splice, TimeRatio
+from hesimstats.curves.modifiers import Cure, Floor, HazardRatio, Plus, Splice, TimeRatio
 from hesimstats.curves.parametric import After, Parametric
 from hesimstats.curves.setting import Setting
 from hesimstats.curves.waning import Wane
 from hesimstats.export.workbook import formulas as f
 from hesimstats.export.workbook.families import family_cumhaz, from_survival
 from hesimstats.export.workbook.formulas import Expr
+from hesimstats.export.workbook.integrated import Floored, Waning, integrated
 from hesimstats.export.workbook.lookups import chosen, first_of, is_level
 from hesimstats.export.workbook.stretches import cuts_of, stretches
 from hesimstats.quantities.node import walk
@@ -56,6 +57,36 @@ class Stay:
     at: "Translator"
     entry: Expr
     forward: bool
+    # The look-ups among curves that led here, each with the option it took.
+    choices: tuple[tuple[Any, Any], ...] = ()
+
+    def without_clocks(self) -> "Stay":
+        """Return this stay with nothing that ties it to the rows of a trace."""
+        kept = {key: x for key, x in self.at.variables.items() if key == "cycle_length"}
+        return replace(self, at=self.at.under(self.at.arm.strategy, kept))
+
+    def constant(self, quantity: Quantity) -> Expr:
+        """Return an input that has a formula only if it is constant during the stay."""
+        if not CLOCKS.isdisjoint(quantity._needs):
+            raise f.Untranslatable
+        return self.at(quantity)
+
+    def comparator(self, curve: Wane) -> tuple["Stay", Curve]:
+        """Return the curve that another wanes to, and the stay in which to read it."""
+        if isinstance(curve.to, Curve):
+            return self, curve.to
+        names = list(self.at.arm.inputs.model.strategies)
+        if curve.to not in names:
+            raise f.Untranslatable
+        at = self.at.under(names.index(curve.to), self.at.variables)
+        under = replace(self, at=at, choices=())
+        # Inside hs.by("strategy", ...), the other strategy's curve is another option of that.
+        for choice, option in self.choices:
+            while isinstance(option, Floor):
+                option = option.curve
+            if option is curve and np.any(self.at.scope(choice.index) != at.scope(choice.index)):
+                return under, choice
+        return under, curve.curve
 
     def on(self, forward: bool) -> tuple["Stay", Expr]:
         """Return the stay on either clock, and the time on that clock when this one reads 0."""
@@ -89,7 +120,9 @@ class Stay:
     @np.errstate(all="ignore")
     def _values(self, curve: Curve, t: Expr) -> np.ndarray:
         times, entry = t.value[None, None], self.entry.value[None, None]
-        setting = Setting(self.at.scope, entry, self.forward, float(times.max()))
+        setting = Setting(
+            self.at.scope, entry, self.forward, float(times.max()), choices=self.choices
+        )
         return np.minimum(known_to(curve._build(setting), times).cumhaz(times), CERTAIN)
 
     def _formula(self, curve: Any, t: Expr) -> Expr:
@@ -104,12 +137,12 @@ class Stay:
                 return self._by_sex(curve, lambda sex: self._mortality(curve, sex, t))
             case HazardRatio():
                 return self._in_steps(curve, curve.ratio, t)
-            case TimeRatio() if CLOCKS.isdisjoint(curve.ratio._needs):
-                return self.cumhaz(curve.curve, t / at(curve.ratio))
+            case TimeRatio():
+                return self.cumhaz(curve.curve, t / self.constant(curve.ratio))
             case Plus():
                 return self.cumhaz(curve.curve, t) + self.cumhaz(curve.background, t)
             case Splice():
-                return self._joined(curve.curve, curve.later, at(curve.at), t)
+                return self._joined(curve.curve, self, curve.later, at(curve.at), t)
             case Cure():
                 cured, survival = at(curve.fraction), f.exp(-self.cumhaz(curve.curve, t))
                 if curve.kind == "mixture":
@@ -119,17 +152,30 @@ class Stay:
                 return self._mixture(curve, t)
             case ChosenCurve():
                 return self._in_steps(curve, curve.index, t)
-            case Wane() if curve.end is curve.start and isinstance(curve.to, Curve):
-                cut = f.most(at(curve.start) - (0 if self.forward else self.entry), 0)
-                return self._joined(curve.curve, curve.to, cut, t)
+            case Wane():
+                return self._waned(curve, t)
+            case Floor():
+                return integrated(Floored, self, curve, t)
         raise f.Untranslatable
+
+    def _waned(self, curve: Wane, t: Expr) -> Expr:
+        under, other = self.comparator(curve)
+        if under.at.arm is self.at.arm and other is curve.curve:
+            return self.cumhaz(other, t)
+        start = self.at(curve.start)
+        if curve.end is curve.start:
+            cut = f.most(start - (0 if self.forward else self.entry), 0)
+            return self._joined(curve.curve, under, other, cut, t)
+        margin = f.least(start, self.at(curve.end) - start)
+        self.at.arm.checks.append(("Waning starts at 0 or later, and then ends", margin))
+        return integrated(Waning, self, curve, t)
 
     def _between(self, curve: Curve, start: Expr, end: Expr) -> Expr:
         added = gain(curve, self.cumhaz(curve, end), self.cumhaz(curve, start))
         return f.when(end > start, added, 0) if may_be_certain(curve) else added
 
-    def _joined(self, first: Curve, later: Curve, cut: Expr, t: Expr) -> Expr:
-        return self.cumhaz(first, f.least(t, cut)) + self._between(later, cut, f.most(t, cut))
+    def _joined(self, first: Curve, then: "Stay", later: Curve, cut: Expr, t: Expr) -> Expr:
+        return self.cumhaz(first, f.least(t, cut)) + then._between(later, cut, f.most(t, cut))
 
     def _in_steps(self, curve: Any, varying: Quantity, t: Expr) -> Expr:
         """Return a hazard that is scaled, or chosen, by something that may step with time."""
@@ -137,10 +183,14 @@ class Stay:
         def piece(at: "Translator", start: Expr, end: Expr) -> Expr:
             if isinstance(curve, HazardRatio):
                 return at(curve.ratio) * self._between(curve.curve, start, end)
-            options = curve.options
-            return chosen(
-                at, curve.index, len(options), lambda k: self._between(options[k], start, end)
-            )
+
+            def option(k: int) -> Expr:
+                taken = (*self.choices, (curve, curve.options[k]))
+                if not CLOCKS.isdisjoint(varying._needs):
+                    taken = self.choices
+                return replace(self, choices=taken)._between(curve.options[k], start, end)
+
+            return chosen(at, curve.index, len(curve.options), option)
 
         zero = f.lift(0)
         if CLOCKS.isdisjoint(varying._needs):

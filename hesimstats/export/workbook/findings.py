@@ -11,6 +11,7 @@ from hesimstats.export.workbook.formulas import Expr
 from hesimstats.simulation.states import ROUNDING
 
 Totals = list[dict[Any, Expr]]
+_ENDLESS = 1e300
 
 
 class Panel(NamedTuple):
@@ -75,6 +76,11 @@ class Findings:
         )
         if discounted and len(totals) > 1:
             yield self._ratios(totals, group)
+        if discounted and len(totals) > 2:
+            standings = {name: _standing(totals, k) for k, name in enumerate(self.strategies)}
+            names = [(f"frontier icer {name}", row[0]) for name, row in standings.items()]
+            headings = ["Strategy", "ICER on the frontier", "Status"]
+            yield Panel(f"Among all strategies{group}", headings, standings, names * main)
 
     def _ratios(self, totals: Totals, group: str) -> Panel:
         rows = {}
@@ -110,6 +116,29 @@ class Findings:
         passed = f.both(*(f.compare("=", row[0], "yes") for row in rows.values()))
         failed = "A check below fails, so these results are not valid."
         return cell(_words(passed, "All checks pass.", failed), "Status")
+
+
+def _standing(totals: Totals, k: int) -> list[Expr]:
+    """Return a strategy's ratio against the one before it on the frontier, and its status.
+
+    It is best at the thresholds between its highest ratio against a less effective strategy and
+    its lowest against a more effective one; if there are none, a mix of others beats it.
+    """
+    beaten, lower, upper = [], [f.lift(0)], [f.lift(_ENDLESS)]
+    for j, other in enumerate(totals):
+        if j != k:
+            cost, gain = (totals[k][key] - other[key] for key in ("cost", "qalys"))
+            # Of identical strategies, the first is kept.
+            differs = f.either(cost > 0, gain < 0) if j > k else f.lift(1)
+            beaten.append(f.both(cost >= 0, gain <= 0, differs))
+            lower.append(f.when(gain > 0, cost / gain, 0))
+            upper.append(f.when(gain < 0, cost / gain, _ENDLESS))
+    low = f.named(f.most(*lower), "Lowest threshold at which it is best", "Totals", strategy=k)
+    high = f.named(f.least(*upper), "Highest threshold at which it is best", "Totals", strategy=k)
+    unbeaten = _words(low > high * (1 + ROUNDING), "extendedly dominated", "frontier")
+    status = cell(_words(f.either(*beaten), "dominated", unbeaten), f"Status {k}")
+    has_ratio = f.both(f.compare("=", status, "frontier"), low > 0)
+    return [cell(_words(has_ratio, low, "n/a"), "ICER"), status]
 
 
 def _words(test: Expr, if_true: Any, if_false: Any) -> Expr:

@@ -9,6 +9,7 @@ import itertools
 import math
 import re
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from functools import reduce
 from typing import Any
 
@@ -27,6 +28,16 @@ class Untranslatable(Exception):
     """Raised for an input that has no spreadsheet formula."""
 
 
+@dataclass(eq=False)
+class GridSheet:
+    """A sheet with a row for each patient and step of time. Its notes start with its title."""
+
+    name: str
+    notes: list[str]
+    steps: int
+    patients: int
+
+
 class Expr:
     """A formula, or the content of some cells that formulas refer to.
 
@@ -38,14 +49,14 @@ class Expr:
         ``"carried"``, ``"data"``, ``"values"``, and for look-ups ``"list"`` and ``"running"``.
     template : str
         The text, with ``{0}``, ``{1}``... for the ``args``.
-    sheet : int or None
-        The strategy on whose sheet it has a column, if it varies by cycle.
+    sheet : int, GridSheet or None
+        The strategy on whose sheet it has a column, if it varies by cycle; or its grid's sheet.
     key : bytes
         Equal for equal expressions, which then share their cells.
     """
 
     __array_ufunc__ = None
-    sheet: int | None
+    sheet: int | GridSheet | None
     by_patient: bool
     key: bytes
     label, section, is_test = "", "Workings", False
@@ -363,6 +374,11 @@ def span(column: Expr) -> Expr:
     return Expr("span", "", [column], column.value).having(sheet=None, by_patient=False)
 
 
+def own_span(column: Expr) -> Expr:
+    """Return the range of one patient's cells in a column."""
+    return Expr("own span", "", [column], column.value).having(sheet=None)
+
+
 def lowest(column: Expr) -> Expr:
     """Return the least value over all patients and cycles."""
     return column if column.is_scalar else call("MIN", np.min, span(column))
@@ -370,12 +386,11 @@ def lowest(column: Expr) -> Expr:
 
 def over_cycles(column: Expr, cycles: int) -> Expr:
     """Return each patient's sum of a column on a strategy's sheet."""
-    own = Expr("own span", "", [column], column.value).having(sheet=None)
 
     def summed(values: np.ndarray) -> np.ndarray:
         return np.broadcast_to(values, (len(values), cycles)).sum(axis=1, keepdims=True)
 
-    return call("SUM", summed, own)
+    return call("SUM", summed, own_span(column))
 
 
 def over_patients(column: Expr, weights: Expr) -> Expr:

@@ -7,19 +7,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hesimstats.curves.base import Curve
 from hesimstats.curves.rates import _CycleProbability
 from hesimstats.export.workbook import formulas as f
 from hesimstats.export.workbook.formulas import Expr
 from hesimstats.quantities.algebra import ONE, ZERO
 from hesimstats.quantities.blocks import Dirichlet, Member
+from hesimstats.quantities.dosing import VialCost
 from hesimstats.quantities.functions import Applied
 from hesimstats.quantities.lookups import Choice, TruthIndex
 from hesimstats.quantities.node import Node, rewrite
 from hesimstats.quantities.parameters import Fixed, Uncertain
+from hesimstats.quantities.population_utility import EQUATION
 from hesimstats.quantities.quantity import COMPARISONS, Constant, Operation, Sum
-from hesimstats.quantities.scope import PATIENT, column_leaves
+from hesimstats.quantities.scope import CLOCKS, PATIENT, column_leaves
 from hesimstats.quantities.setting import Share
 from hesimstats.simulation.cohort.rows import Remainder
+
+_COEFFICIENTS = {id(node): f"population_utility[{term}]" for term, node in EQUATION.items()}
+# The numbers that a curve holds under these names are labelled with them.
+_ROLES = ("age", "smr", "start", "end", "at", "fraction")
 
 
 @dataclass
@@ -155,6 +162,8 @@ class Inputs:
         """Give cells to the plain numbers in an input, called after their places in it."""
         if id(node) in self.places or isinstance(node, Uncertain) or type(node) is Applied:
             return
+        if id(node) in _COEFFICIENTS:
+            place, about = _COEFFICIENTS[id(node)], "Ara and Brazier (2010)"
         self.places[id(node)] = place
         if isinstance(node, Constant):
             is_number = not isinstance(node.value, str) and np.isfinite(node.value)
@@ -191,7 +200,13 @@ def _parts(node: Any) -> list[tuple[tuple[str, ...], Node]]:
     if hasattr(node, "risks"):
         return [((), node.risks.curves[node.position])]
     parts = list(node._places())
-    if isinstance(node, Choice) and isinstance(node.index, TruthIndex):
+    if isinstance(node, Curve):
+        roles = {id(vars(node)[name]): (name,) for name in _ROLES[::-1] if name in vars(node)}
+        return [((*labels, *roles.get(id(child), ())), child) for labels, child in parts]
+    if isinstance(node, VialCost):
+        return [((f"vial of {size[0]}",) if size else ("dose",), child) for size, child in parts]
+    is_either = isinstance(node, Choice) and isinstance(node.index, TruthIndex)
+    if is_either and not any(map(_is_unit, node.options)):
         condition = f"{node.index!r:.40}"
         parts = [parts[0], *zip([(f"if {condition}",), ("otherwise",)], node.options, strict=True)]
     if isinstance(node, Operation | Sum):
@@ -200,12 +215,16 @@ def _parts(node: Any) -> list[tuple[tuple[str, ...], Node]]:
             return []
         if getattr(node, "ufunc", None) in COMPARISONS:
             sides = zip(node.operands, node.operands[::-1], strict=True)
-            parts = [(() if a._needs else (f"limit of {b!r:.40}",), a) for a, b in sides]
+            parts = [((f"limit of {b!r:.40}",) if _is_limit(a, b) else (), a) for a, b in sides]
         if getattr(node, "ufunc", None) is np.power:
             parts = [part for k, part in enumerate(parts) if k == 0 or part[1]._needs]
-    elif not (isinstance(node, Choice) and isinstance(node.index, TruthIndex)):
+    elif not is_either:
         return parts
     return [part for part in parts if not _is_unit(part[1])]
+
+
+def _is_limit(side: Node, other: Node) -> bool:
+    return not side._needs or (CLOCKS.isdisjoint(side._needs) and bool(CLOCKS & other._needs))
 
 
 def _is_unit(node: Node) -> bool:

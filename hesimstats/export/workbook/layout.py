@@ -6,15 +6,16 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from hesimstats.export.workbook.book import Sheet
-from hesimstats.export.workbook.formulas import ATOM, Expr
+from hesimstats.export.workbook.formulas import ATOM, Expr, GridSheet
 
 # A formula shorter than the first is repeated where needed; one longer than the second is split.
 _SHORT, _LONG = 40, 300
 _REFERENCE = 9
 _INLINE = ("literal", "formula", "span", "own span")
-# Stand-ins, in the text of a whole column's formula, for the row, the patient's row on their
-# sheet, and the patient's first and last rows on a strategy's.
-ROW, PATIENT, FIRST, LAST = "\x01", "\x02", "\x03", "\x04"
+# Stand-ins, in the text of a whole column's formula, for the row; the patient's row on their sheet;
+# the patient's rows in another column, around its letters and their number; and the cycle's row on
+# a sheet that all patients share.
+ROW, PATIENT, OWN, CYCLE = "\x01", "\x02", "\x03", "\x04"
 
 
 def reachable(roots: Iterable[Expr], *, through_values: bool = True) -> dict[bytes, Expr]:
@@ -69,7 +70,8 @@ class Layout:
         By key, each one's heading, and the strategies that use it.
     """
 
-    def __init__(self, roots: Iterable[Expr]) -> None:
+    def __init__(self, roots: Iterable[Expr], patients: int) -> None:
+        self.patients = patients
         every = list(reachable(roots, through_values=False).values())
         self.places: dict[bytes, Place] = {}
         self.names: dict[bytes, str] = {}
@@ -110,7 +112,7 @@ class Layout:
         wholes: dict[bytes, str] = {}
         for expr in reversed(every):
             users = self.strategies[expr.key]
-            users |= {k for k in (expr.sheet, expr.strategy) if k is not None}
+            users |= {k for k in (expr.sheet, expr.strategy) if isinstance(k, int)}
             for arg in _written(expr):
                 self.strategies[arg.key] |= users
                 wholes[arg.key] = expr.label or wholes.get(expr.key, "")
@@ -120,6 +122,11 @@ class Layout:
             whole = wholes.get(expr.key, "")
             steps[whole, expr.sheet] += expr.kind == "formula"
             self.labels[expr.key] = expr.label or f"{whole}: step {steps[whole, expr.sheet]}"
+
+    def is_shared(self, expr: Expr) -> bool:
+        """Return whether a column of workings by cycle is written once for several patients."""
+        in_trace = isinstance(expr.sheet, int) and expr.section == "Workings"
+        return in_trace and self.patients > 1 and not expr.by_patient
 
     def body(self, expr: Expr, sheet: Sheet) -> str:
         """Return the formula in an expression's own cells."""
@@ -148,15 +155,17 @@ class Layout:
         place = self.places[self._homes.get(target.key, target).key]
         column = letters(place.column)
         if expr.kind == "own span":
-            cells = f"{column}{FIRST}:{column}{LAST}"
+            cells = f"{OWN}{column}{place.height // self.patients}{OWN}"
         elif expr.is_scalar:
             cells = place.absolute
+        elif place.sheet is not sheet and self.is_shared(expr):
+            cells = column + CYCLE
         else:
             cells = column + (PATIENT if expr.sheet is None else ROW)
         return cells if place.sheet is sheet else place.sheet.prefix + cells
 
 
-def _level(expr: Expr) -> tuple[int | None, bool]:
+def _level(expr: Expr) -> tuple[int | GridSheet | None, bool]:
     return expr.sheet, expr.sheet is None and expr.by_patient
 
 

@@ -18,6 +18,7 @@ from hesimstats.export.workbook.layout import Layout, Place
 from hesimstats.export.workbook.workings import TOP, Workings, require_size, write_cell
 
 _GROUPS = ("Parameters", "Discount rates", "Strategies", "Patient", "Other numbers", "Timing")
+_WORDS = ("Conclusion", "Status", "Passed")
 _GUIDE = {
     "Inputs": "Change a yellow cell, and everything else follows. Grey cells are fixed. Formulas "
     "refer to an input by its name in the workbook.",
@@ -51,7 +52,7 @@ def write_model(book: Book, model: Any) -> Audit:
     always += [x for trace in calculation.traces for x in (*trace.starts, *trace.ends)]
     if calculation.inputs.weights is not None:
         always += [*calculation.inputs.covariates.values(), calculation.inputs.weights]
-    layout = Layout([*findings.cells(), status, *always])
+    layout = Layout([*findings.cells(), status, *always], len(calculation.inputs.examples))
 
     results, inputs = book.sheet("Results"), book.sheet("Inputs")
     workings = Workings(book, calculation, layout)
@@ -123,7 +124,8 @@ def _write_results(
     for key, expr in cells.items():
         value, place = expr.value.item(), layout.places[key]
         is_text = isinstance(value, str)
-        style = book.style(numbers=None if is_text else number_format(value), align="right")
+        # A ratio that is "n/a" as written may become a number.
+        style = book.style(numbers=number_format(1e4 if is_text else value), align="right")
         if is_text and expr.label != "ICER":
             style = book.style(indent=int(place.column > 0), bold=place.column == 0)
         write_cell(sheet, place.row, place.column, layout.body(expr, sheet), value, style)
@@ -144,7 +146,7 @@ def _write_results(
 def _place_panel(sheet: Sheet, row: int, panel: Panel, layout: Layout) -> int:
     require_room("The table of totals", 0, len(panel.headings), "Use fewer categories.")
     sheet.text(row, 0, panel.title, sheet.book.style("subtitle"))
-    words = [k for k, text in enumerate(panel.headings) if text in ("Conclusion", "Passed")]
+    words = [k for k, text in enumerate(panel.headings) if text in _WORDS]
     sheet.headings(row + 1, panel.headings, [0, *words])
     for k, (label, exprs) in enumerate(panel.rows.items(), start=row + 2):
         sheet.text(k, 0, label)

@@ -1,14 +1,16 @@
 """Quantities as formulas; or, where there is no formula, as the values that Python gives."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from hesimstats.curves.functions import CurveFunction, CycleProbability
+from hesimstats.curves.modifiers import Floor
 from hesimstats.curves.rates import _CycleProbability
+from hesimstats.curves.waning import Wane
 from hesimstats.errors import InputError
 from hesimstats.export.workbook import chances
 from hesimstats.export.workbook import formulas as f
@@ -31,6 +33,9 @@ from hesimstats.quantities.setting import Share
 from hesimstats.quantities.variables import Column, Variable
 from hesimstats.simulation.cohort.rows import Remainder
 
+# What the model's own numerical integrals of a hazard may be out by.
+_INTEGRATION_ERROR = 5e-9
+
 
 @dataclass
 class Arm:
@@ -38,12 +43,21 @@ class Arm:
 
     inputs: Inputs
     strategy: int
-    root: Scope
+    # The scope of each strategy, at the base values.
+    roots: list[Scope]
     # The input now being translated, after which its workings are labelled.
     place: str = ""
     # What must hold for the results to mean anything: a sentence and a margin of at least 0.
     checks: list[tuple[str, Expr]] = field(default_factory=list)
     done: dict[Any, tuple[Node, Any]] = field(default_factory=dict)
+    others: dict[int, dict[Any, tuple[Node, Any]]] = field(default_factory=dict)
+
+    def under(self, strategy: int) -> "Arm":
+        """Return the arm in which this one reads the inputs of another strategy."""
+        if strategy == self.strategy:
+            return self
+        others = self.others.setdefault(strategy, {})
+        return replace(self, strategy=strategy, done=others, others={})
 
 
 class Translator:
@@ -70,6 +84,10 @@ class Translator:
         lifted = {key: f.lift(value) for key, value in variables.items()}
         return Translator(self.arm, self.variables | lifted, from_left)
 
+    def under(self, strategy: int, variables: dict[str, Expr]) -> "Translator":
+        """Return a translator for any strategy, with only some variables."""
+        return Translator(self.arm.under(strategy), variables)
+
     def earlier(self) -> "Translator":
         """Return the translator with which a node that can jump reads its inputs."""
         return self.at(time=self.variables["time"] - BEFORE_STEP) if self.from_left else self
@@ -81,7 +99,9 @@ class Translator:
     @cached_property
     def scope(self) -> Scope:
         """The scope in which Python gives the same values."""
-        scope = self.arm.root.at({key: x.value[None, None] for key, x in self.variables.items()})
+        scope = self.arm.roots[self.arm.strategy].at(
+            {key: x.value[None, None] for key, x in self.variables.items()}
+        )
         return scope.left_limit() if self.from_left else scope
 
     def __call__(self, node: Node) -> Expr:
@@ -152,7 +172,9 @@ class Translator:
         except InputError:  # It is undefined somewhere that it is not used.
             return found
         expected = np.where(np.isinf(expected), np.nan, expected)
-        if not np.allclose(found.value, expected, rtol=1e-10, atol=1e-11, equal_nan=True):
+        integrates = any(isinstance(part, Floor | Wane) for part in walk(node))
+        slack = _INTEGRATION_ERROR if integrates else 1e-11
+        if not np.allclose(found.value, expected, rtol=1e-10, atol=slack, equal_nan=True):
             raise f.Untranslatable
         return found
 

@@ -1,5 +1,7 @@
 """The sheets on which a model is worked out: patients, workings, tables and a trace a strategy."""
 
+import math
+import re
 from itertools import groupby
 from typing import Any
 
@@ -8,8 +10,9 @@ import numpy as np
 from hesimstats.errors import InputError
 from hesimstats.export.workbook.book import Book, Sheet, number_format, require_room, width_for
 from hesimstats.export.workbook.calculation import Calculation
-from hesimstats.export.workbook.formulas import TINY, Expr
-from hesimstats.export.workbook.layout import FIRST, LAST, PATIENT, ROW, Layout, Place, letters
+from hesimstats.export.workbook.formulas import TINY, Expr, GridSheet
+from hesimstats.export.workbook.grids import SECTION
+from hesimstats.export.workbook.layout import CYCLE, OWN, PATIENT, ROW, Layout, Place, letters
 from hesimstats.export.workbook.traces import ENDS, STARTS
 
 # The first row of numbers, under a title, a note, the sections and the headings.
@@ -19,9 +22,12 @@ _MOST_CELLS = 5_000_000
 _LONGEST_FORMULA = 8192
 _SECTIONS = [
     *("Inputs", "Time", "Survival", "Transition probabilities", STARTS, ENDS, "Moves in the cycle"),
-    *("Values in the cycle", "Discounting", "Discounted", "Undiscounted", "Totals", "Workings"),
+    *("Values in the cycle", "Discounting", "Discounted", "Undiscounted", "Totals"),
+    *(SECTION, "Workings"),
     *(section.replace("Trace", "Tunnels") for section in (STARTS, ENDS)),
 ]
+# Whose columns a sheet holds: a strategy's, a grid's, or with None the patients'.
+Owner = int | GridSheet | None
 _REMEDY = "Use fewer patients, cycles or tunnels, or write the results of model.simulate()."
 
 
@@ -66,9 +72,17 @@ class Workings:
         self.cycles = model._cycles.count if calculation.has_cycles else 1
         self.scalars: list[Expr] = []
         self.lists: list[Expr] = []
-        columns: dict[int | None, list[Expr]] = {}
+        columns: dict[Owner, list[Expr]] = {}
+        note = "The steps of the trace that are the same for every patient. A row is one cycle."
+        shared: dict[Owner, Owner] = {
+            k: GridSheet(f"Shared {name}", [f"Shared workings: {name}", note], self.cycles, 1)
+            for k, name in enumerate(model.strategies)
+        }
+        self.shared = set(shared.values())
         for expr in layout.cells:
-            if not expr.is_scalar:
+            if layout.is_shared(expr):
+                columns.setdefault(shared[expr.sheet], []).append(expr)
+            elif not expr.is_scalar:
                 columns.setdefault(expr.sheet, []).append(expr)
             elif expr.kind in ("list", "running"):
                 self.lists.append(expr)
@@ -76,19 +90,26 @@ class Workings:
                 self.scalars.append(expr)
         _require_cells(sum(len(each) * self._rows(k) for k, each in columns.items()))
         self.columns = {
-            k: sorted(each, key=lambda expr: _SECTIONS.index(expr.section))
-            for k, each in sorted(
-                columns.items(), key=lambda item: -1 if item[0] is None else item[0]
-            )
+            k: sorted(columns[k], key=lambda expr: _SECTIONS.index(expr.section))
+            for k in (None, *shared, *shared.values(), *columns)
+            if k in columns
         }
         self._place()
 
-    def _rows(self, strategy: int | None) -> int:
-        return self.patients * (1 if strategy is None else self.cycles)
+    def _shape(self, owner: Owner) -> tuple[int, int]:
+        """Return a sheet's number of patients, and of rows for each."""
+        if isinstance(owner, GridSheet):
+            return owner.patients, owner.steps
+        return self.patients, 1 if owner is None else self.cycles
+
+    def _rows(self, owner: Owner) -> int:
+        return math.prod(self._shape(owner))
 
     def _place(self) -> None:
         book, places = self.book, self.layout.places
-        self.sheets = {None: book.sheet("Patients")} if None in self.columns else {}
+        self.sheets: dict[Owner, Sheet] = (
+            {None: book.sheet("Patients")} if None in self.columns else {}
+        )
         self.scalar_sheet = book.sheet("Workings")
         require_room("The sheet of workings", len(self.scalars) + TOP, 0, _REMEDY)
         for row, expr in enumerate(self.scalars, start=TOP):
@@ -100,20 +121,24 @@ class Workings:
             places[expr.key] = Place(self.list_sheet, TOP, column, len(expr.value))
         for k, exprs in self.columns.items():
             if k is not None:
-                self.sheets[k] = book.sheet(f"Trace {self.model.strategies[k]}")  # type: ignore[index]
-            sheet, margin = self.sheets[k], len(self._row_labels(k))  # type: ignore[index]
+                name = f"Trace {self.model.strategies[k]}" if isinstance(k, int) else k.name
+                self.sheets[k] = book.sheet(name)
+            sheet, margin = self.sheets[k], len(self._row_labels(k))
             require_room(
                 f"The sheet {sheet.name!r}", self._rows(k) + TOP, len(exprs) + margin, _REMEDY
             )
             for column, expr in enumerate(exprs, start=margin):
                 places[expr.key] = Place(sheet, TOP, column, self._rows(k))
 
-    def _row_labels(self, strategy: int | None) -> dict[str, Any]:
-        if self.patients == 1:
+    def _row_labels(self, owner: Owner) -> dict[str, Any]:
+        patients, rows = self._shape(owner)
+        if owner in self.shared:
+            return {"Cycle": np.arange(1, rows + 1)}
+        if patients == 1:
             return {}
-        numbers = np.arange(1, self.patients + 1)
-        if strategy is not None:
-            return {"Patient": numbers.repeat(self.cycles)}
+        numbers = np.arange(1, patients + 1)
+        if owner is not None:
+            return {"Patient": numbers.repeat(rows)}
         population = self.model._population
         groups = [str(population.groups[k]) for k in population.group_of[self.inputs.examples]]
         return {"Patient": numbers} | ({"Group": groups} if population.grouped else {})
@@ -124,10 +149,10 @@ class Workings:
         if self.lists:
             self._write_lists()
         for k, exprs in self.columns.items():
-            sheet = self.sheets[k]  # type: ignore[index]
+            sheet = self.sheets[k]
             self._write_headings(sheet, k, exprs)
             for expr in exprs:
-                self._write_column(sheet, expr, expr.key in fixed)
+                self._write_column(k, expr, expr.key in fixed)
 
     def _style(self, expr: Expr, fixed: bool = False) -> Any:
         if expr.kind == "input":
@@ -167,8 +192,11 @@ class Workings:
         return self._for_patient(self.layout.body(expr, sheet), patient)
 
     def _for_patient(self, text: str, patient: int) -> str:
-        first = TOP + patient * self.cycles + 1
-        text = text.replace(FIRST, str(first)).replace(LAST, str(first + self.cycles - 1))
+        def cells(found: re.Match[str]) -> str:
+            column, rows = found[1], int(found[2])
+            return f"{column}${TOP + patient * rows + 1}:{column}${TOP + (patient + 1) * rows}"
+
+        text = re.sub(rf"{OWN}([A-Z]+)(\d+){OWN}", cells, text)
         return text.replace(PATIENT, str(TOP + patient + 1))
 
     def _write_lists(self) -> None:
@@ -189,14 +217,16 @@ class Workings:
                     text = self.layout.text(expr.args[k], sheet)
                 write_cell(sheet, TOP + k, column, text, value, None)
 
-    def _write_headings(self, sheet: Sheet, strategy: int | None, exprs: list[Expr]) -> None:
-        if strategy is None:
+    def _write_headings(self, sheet: Sheet, owner: Owner, exprs: list[Expr]) -> None:
+        if isinstance(owner, GridSheet):
+            sheet.preface(owner.notes[0], [" ".join(owner.notes[1:])])
+        elif owner is None:
             note = "Yellow cells can be changed. Identical patients share a row, and its weight."
             sheet.preface("Patients", [note])
         else:
             note = "A row is one cycle. Shares and amounts are per patient."
-            sheet.preface(f"Trace: {self.model.strategies[strategy]}", [note])
-        margin = self._row_labels(strategy)
+            sheet.preface(f"Trace: {self.model.strategies[owner]}", [note])
+        margin = self._row_labels(owner)
         for column, values in enumerate(margin.values()):
             for row, value in enumerate(values, start=TOP):
                 sheet.put(row, column, value)
@@ -210,30 +240,28 @@ class Workings:
                 sheet.cells.write_blank(TOP - 2, column, None, style)
         sheet.cells.set_row(TOP - 1, 64)
         sheet.cells.set_column(0, len(margin) + len(exprs) - 1, 15)
-        sheet.cells.freeze_panes(TOP, len(margin) + (strategy is not None))
+        sheet.cells.freeze_panes(TOP, len(margin) + (owner is not None))
         sheet.cells.fit_to_pages(0, 0)
         sheet.cells.set_print_scale(60)
 
-    def _write_column(self, sheet: Sheet, expr: Expr, fixed: bool) -> None:
-        column, style = self.layout.places[expr.key].column, self._style(expr, fixed)
-        cycles = 1 if expr.sheet is None else self.cycles
-        values = _values(expr, (self.patients, cycles))
+    def _write_column(self, owner: Owner, expr: Expr, fixed: bool) -> None:
+        sheet, _, column, _ = self.layout.places[expr.key]
+        style, (patients, cycles) = self._style(expr, fixed), self._shape(owner)
+        values = _values(expr, (patients, cycles))
         if expr.kind in ("input", "data", "values"):
             for row, value in enumerate(values, start=TOP):
                 sheet.put(row, column, "n/a" if value != value else value, style)
             return
         body = self.layout.body(expr, sheet)
         carried = expr.source and self.layout.text(expr.source, sheet)
-        for patient in range(self.patients):
+        for patient in range(patients):
             own = self._for_patient(body, patient)
             for k in range(patient * cycles, (patient + 1) * cycles):
                 row = TOP + k
-                later = carried and k % cycles
-                text = (
-                    carried.replace(ROW, str(row))
-                    if carried and later
-                    else own.replace(ROW, str(row + 1))
-                )
+                if carried and k % cycles:
+                    text = carried.replace(ROW, str(row))
+                else:
+                    text = own.replace(ROW, str(row + 1)).replace(CYCLE, str(TOP + k % cycles + 1))
                 write_cell(sheet, row, column, text, values[k], style)
 
 
