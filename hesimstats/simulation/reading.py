@@ -118,13 +118,25 @@ class _Reader:
         elif isinstance(value, During):
             yield from self._overlays(value, place, under)
         elif chooses_forms(value):
-            for k, option in enumerate(value.options):
-                for term in self.terms(option, place, under):
-                    amount = if_chosen(value, k, term.amount)
-                    state = getattr(term, "state", under)
-                    yield altered(term, amount=self._within(amount, state, place))
+            yield from self._chosen(value, place, under)
         else:
             yield from self._flows(as_quantity(value, place), place, under)
+
+    def _chosen(self, choice: Choice, place: str, under: int | None) -> Iterator[Term]:
+        for k, option in enumerate(choice.options):
+            for term in self.terms(option, place, under):
+                amount = if_chosen(choice, k, term.amount)
+                state = getattr(term, "state", under)
+                yield altered(term, amount=self._within(amount, state, place))
+        # Those terms reach the dead on moves alone, so what else is listed for them is read here.
+        if under is None and choice.index._needs == {"state"}:
+            for k in self._named_dead(choice.index):
+                terms = self.terms(in_state(choice, self.states.names[k]), place, k)
+                yield from (term for term in terms if not isinstance(term, Move))
+
+    def _named_dead(self, tree: Any) -> list[int]:
+        named = [level for levels, _ in named_levels(tree, {"state"}) for level in levels]
+        return [k for k in self.states.dead if self.states.names[k] in named]
 
     def refuse_other_states(self, terms: list[Term], name: Any, place: str) -> None:
         """Refuse a category with a state's name, unless it pays in that state alone anyway."""
@@ -175,12 +187,10 @@ class _Reader:
     def _by_state(self, amount: Quantity, place: str, under: int | None) -> dict[int, Quantity]:
         """Return an amount in each living state, refusing one that is meant for the dead."""
         found = {k: self._within(amount, k, place) for k in self._living(under, [amount], place)}
-        if "state" in amount._needs:
-            named = [level for levels, _ in named_levels(amount, {"state"}) for level in levels]
-            for k in (k for k in self.states.dead if self.states.names[k] in named):
-                self._living(k, list(_listed_for(self.states.names[k], amount)), place)
-                if under is None and all(map(is_nothing, found.values())):
-                    self._living(k, [self._within(amount, k, place)], place)
+        for k in self._named_dead(amount) if "state" in amount._needs else ():
+            self._living(k, list(_listed_for(self.states.names[k], amount)), place)
+            if under is None and all(map(is_nothing, found.values())):
+                self._living(k, [self._within(amount, k, place)], place)
         return found
 
     def _flows(self, amount: Quantity, place: str, under: int | None) -> Iterator[Flow]:

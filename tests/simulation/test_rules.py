@@ -47,6 +47,7 @@ with_moves = pytest.mark.parametrize("build", [cohort, individual])
         ({"costs": {"Care": {"Dead": hs.once(100)}}}, "entering='Dead'"),
         ({"costs": 100 * (hs.state == "Dead")}, "entering='Dead'"),
         ({"costs": hs.by("state", {"Dead": 9}, default=1)}, "entering='Dead'"),
+        ({"costs": hs.by("state", {"Dead": [9]}, default=1)}, "entering='Dead'"),
         ({"costs": hs.once(hs.by("state", {"Dead": 9}, default=1), at=2)}, "entering='Dead'"),
         ({"costs": {"Care": {"Dead": hs.once(hs.time_in_state, at=2)}}}, "history"),
         ({"costs": {"Care": 1}, "qalys": {"Care": 1}}, "already a column"),
@@ -82,18 +83,22 @@ def test_leaving_every_living_state_for_death_is_entering_it(build):
     assert total(named) == total(build(costs=hs.once(1, entering="Dead"))) > 0.6
 
 
-@pytest.mark.parametrize("build", [cohort, partitioned])
+@every_type
 def test_the_dead_can_be_paid_at_a_time(build):
-    branches = {"Well": 0.75, "Dead": 0.25}
+    branches, final = {"Well": 0.75, "Dead": 0.25}, hs.once(1, at="horizon")
     model = build(
         start=branches,
         costs={"All": {state: hs.once(40) for state in branches}, "Living": hs.once(40)},
-        outcomes={"Deaths": {"Dead": hs.once(1, at="horizon")}},
+        outcomes={
+            "Deaths": {"Dead": final},
+            "Looked up": hs.by("state", {"Dead": [final, hs.once(2, entering="Dead")]}, default=0),
+        },
     )
-    outcomes = model.simulate()
-    dead = outcomes.state_probs()["prob"].iloc[-1]
-    found = outcomes.totals()[["All", "Living", "Deaths"]].iloc[0]
-    assert found.tolist() == pytest.approx([40, 30, dead])
+    outcomes = model.simulate(**{"times": [0, 10]} if build is individual else {})
+    first, *_, last = outcomes.state_probs().query("state == 'Dead'")["prob"]
+    found = outcomes.totals()[["All", "Living", "Deaths", "Looked up"]].iloc[0]
+    assert first == pytest.approx(0.25, abs=0.01)
+    assert found.tolist() == pytest.approx([40, 40 * (1 - first), last, last + 2 * (last - first)])
 
 
 @every_type
