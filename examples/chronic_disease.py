@@ -88,13 +88,12 @@ def build_model():
 if __name__ == "__main__":
     print("All the risks, prices and effects in this example are made up.")
     model = build_model()
-    # Utility changes so smoothly with age that a coarse grid integrates it well.
-    psa = model.simulate(draws=200, seed=1, step=10)
+    psa = model.simulate(draws=200, seed=1)
     cea = hs.cea(psa, wtp=np.arange(0, 60_001, 500), currency="£")
     print(psa.summary(), cea.summary(wtp=WTP), sep="\n\n")
 
     folder = Path("output/chronic_disease")
     folder.mkdir(parents=True, exist_ok=True)
-    base_case = model.simulate(times=np.arange(0, 46), replicates=200, step=10)
+    base_case = model.simulate(times=np.arange(0, 46), replicates=200)
     base_case.plot_survival().figure.savefig(folder / "survival.png")
     cea.plot_ceac().figure.savefig(folder / "acceptability.png")

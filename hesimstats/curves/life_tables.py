@@ -164,6 +164,9 @@ class _Ageing(Hazard):
         part = over(target - self.table._cumulative.take(cell), self.table._rates.take(cell))
         return np.maximum(np.minimum(whole + part, self.end) - self.years, 0.0)
 
+    def endings(self) -> list[Values]:
+        return [self.end - self.years]
+
     def next_break(self, t: Values, drops: bool = True) -> Values:
         birthday = np.floor(self.years + t + _ROUNDING) + 1
         return np.where(birthday <= self.end, birthday - self.years, np.inf)

@@ -228,11 +228,12 @@ class MultiNormal(Block):
 
     def _draw(self, n: int, seed: int, name: str) -> np.ndarray:
         draws = np.repeat(self._mean[:, None], n, axis=1)
+        term = np.empty_like(draws)
         # Not a matrix product, whose rounding would depend on the number of draws.
         for column, normals in zip(
             self._root.T, special.ndtri(self._uniforms(n, seed, name)), strict=True
         ):
-            draws += column[:, None] * normals
+            draws += np.multiply(column[:, None], normals, out=term)
         return draws
 
     def _limits(self, k: int) -> Pair:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hesimstats._parallel import map_tasks
 from hesimstats.data.frames import as_frame
 from hesimstats.errors import InputError, quoted, suggest
 from hesimstats.quantities.blocks import Block, Member, finite_columns
@@ -17,6 +18,8 @@ from hesimstats.quantities.scope import DRAW, along
 from hesimstats.quantities.streams import as_count, uniforms
 
 Place = tuple[str, ...]
+# Fewer draws than this are over before a pool of threads has started.
+_WORTH_THREADS = 4_000
 
 
 def _text(place: Place) -> str:
@@ -84,20 +87,24 @@ class Catalogue:
         """Return the base case, repeated in some rows."""
         return self._frame((np.full(rows, p.base) for p in self.entries.values()), range(rows))
 
-    def draw(self, n: int, seed: int) -> pd.DataFrame:
+    def draw(self, n: int, seed: int, threads: int | None = 1) -> pd.DataFrame:
         """Return n draws, each parameter from its own stream."""
-        blocks: dict[str, np.ndarray] = {}
+        owners = {_owner(item)._key: (name, item) for name, item in self.entries.items()}
 
-        def column(name: str, item: Uncertain) -> np.ndarray:
+        def drawn(_: None, key: str) -> np.ndarray:
+            name, item = owners[key]
             if isinstance(item, Parameter):
                 return item._quantile(uniforms(seed, name, n))
             assert isinstance(item, Member)
-            key = item.block._key
-            if key not in blocks:
-                blocks[key] = item.block._draw(n, seed, self.names[key])
-            return blocks[key][item.position]
+            return item.block._draw(n, seed, self.names[key])
 
-        return self._frame((column(*entry) for entry in self.entries.items()), range(n))
+        results = map_tasks(drawn, None, owners, threads=threads if n >= _WORTH_THREADS else 1)
+        found = dict(zip(owners, results, strict=True))
+        columns = (
+            found[item.block._key][item.position] if isinstance(item, Member) else found[item._key]
+            for item in self.entries.values()
+        )
+        return self._frame(columns, range(n))
 
     def replay(self, draws: Any) -> pd.DataFrame:
         """Return a user's frame of draws in full, with the absent columns at base."""
@@ -117,13 +124,13 @@ class Catalogue:
             labels.to_numpy(np.int64) if numbered else range(len(frame)),
         )
 
-    def values(self, draws: Any, seed: int) -> pd.DataFrame:
+    def values(self, draws: Any, seed: int, threads: int | None = 1) -> pd.DataFrame:
         """Return the values for a ``draws=`` argument: None, a count or a frame."""
         if draws is None:
             return self.base()
         if isinstance(draws, pd.DataFrame | Mapping | str) or hasattr(draws, "__fspath__"):
             return self.replay(draws)
-        return self.draw(as_count(draws, "draws"), seed)
+        return self.draw(as_count(draws, "draws"), seed, threads)
 
     def moved(self, name: str, value: float) -> dict[str, float]:
         """Return what changes when one parameter is moved: a member takes its block with it."""

@@ -142,7 +142,7 @@ class Model:
                 * (len(self._catalogue.entries) + 2 * len(self._measures) * len(self.strategies))
             )
             require_memory(size, f"The results of {int(draws):,} draws", "Use fewer draws.")
-        values = self._catalogue.values(draws, seed)
+        values = self._catalogue.values(draws, seed, settings.get("threads"))
         return self._run(values, seed=seed, common=draws is None, **settings)
 
     def simulate(

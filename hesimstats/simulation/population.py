@@ -103,7 +103,8 @@ class Population:
                     "patient gets every strategy. Drop it from one of them."
                 )
             column = (self.strategies if name in self.strategies else self.patients)[name]
-            if column.dtype == object and any(isinstance(item, Node) for item in column):
+            kinds = set(map(type, column.to_numpy())) if column.dtype == object else ()
+            if any(issubclass(kind, Node) for kind in kinds):
                 raise InputError(
                     f"The column {name!r} holds quantities or curves; a column must be plain data. "
                     "Choose among them with hs.by('strategy', {name: value}), or by any column."

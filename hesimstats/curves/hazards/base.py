@@ -66,6 +66,10 @@ class Hazard:
         """Whether H may jump to a finite value."""
         return any(part.has_jumps for part in self.parts())
 
+    def endings(self) -> list[Values]:
+        """Return the times at which any life tables inside it end, and H becomes infinite."""
+        return [time for part in self.parts() for time in part.endings()]
+
     def _members(self) -> Iterator[Any]:
         for value in vars(self).values():
             kind = type(value)

@@ -133,6 +133,12 @@ class Mixed(Hazard):
     def __init__(self, groups: Sequence[Hazard], weights: Sequence[Values]) -> None:
         self.groups, self.weights = tuple(groups), tuple(weights)
 
+    @property
+    def has_jumps(self) -> bool:
+        # A group whose life table ends before another's leaves all at once.
+        ends = [reduce(np.minimum, group.endings(), np.inf) for group in self.groups]
+        return super().has_jumps or any(np.any(end != ends[0]) for end in ends)
+
     def _relative(self, t: Values) -> tuple[Values, list[Values]]:
         """Return the least H of any group, and each group's log survival relative to that."""
         each = [

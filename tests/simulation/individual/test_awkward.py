@@ -123,3 +123,11 @@ def test_smooth_utility_with_history_is_split_over_time(either_path):
     outcomes = model(transitions, utility=utility, horizon=3).simulate(times=[2], replicates=50)
     gaps = -np.diff(np.exp(-np.array([0, 1, 2, 2.5, 3]))) * [1, 0.5, 0.5, 0.25]
     assert_allclose(outcomes.by_time()["qalys"], [gaps[:2].sum(), gaps[2:].sum()], rtol=1e-7)
+
+
+@pytest.mark.parametrize("run", ["general", "solve"], indirect=True)
+def test_a_floor_keeps_the_deaths_where_one_sex_runs_out_of_table(run):
+    table = hs.life_table({"age": [60, 61, 62], "male": [0, 1, 1], "female": [0, 0, 0]})
+    mixed = table.curve(age=60, sex={"male": 1 - 1e-6, "female": 1e-6})
+    built = model({"A": {"Dead": exponential(0).floor(mixed)}}, horizon=2)
+    assert_allclose(share(run(built, [0.5, 1.5]), "A"), [1, 0], atol=1e-5)
