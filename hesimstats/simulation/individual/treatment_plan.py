@@ -165,7 +165,13 @@ class TreatmentPlan:
         merge_flags(tallies.flags, self.flags)
         if self.grid is not None:
             solver = Solver(self.model, self.solved, None, tallies.starts)
-            more, *_ = solve_on(solver, self.grid, job)
+            more, errors, _ = solve_on(solver, self.grid, job)
+            if (is_rough := errors > _WARN_ABOVE).any():
+                message = (
+                    f"Time on treatment may be off by up to {errors.max():.1%} in {{share}}, which "
+                    "lie far from the base case. Use solve() with a small step=."
+                )
+                merge_flags(tallies.flags, {message: set(job.values.index[is_rough])})
             tallies.amounts += more.amounts
             if tallies.timed is not None:
                 tallies.timed += more.timed
