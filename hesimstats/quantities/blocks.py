@@ -228,12 +228,14 @@ class MultiNormal(Block):
 
     def _draw(self, n: int, seed: int, name: str) -> np.ndarray:
         draws = np.repeat(self._mean[:, None], n, axis=1)
-        term = np.empty_like(draws)
         # Not a matrix product, whose rounding would depend on the number of draws.
         for column, normals in zip(
             self._root.T, special.ndtri(self._uniforms(n, seed, name)), strict=True
         ):
-            draws += np.multiply(column[:, None], normals, out=term)
+            # Parts of a joint fit are often independent, so most of a column is 0.
+            if len(used := np.flatnonzero(column)):
+                rows = slice(used[0], used[-1] + 1)
+                draws[rows] += column[rows, None] * normals
         return draws
 
     def _limits(self, k: int) -> Pair:
