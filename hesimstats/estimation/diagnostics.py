@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from lifelines import CoxPHFitter, exceptions
 from scipy import stats
 
 from hesimstats.curves.base import years_per
@@ -99,6 +98,8 @@ def _cox(
     response: Response, matrix: np.ndarray, terms: list[str], transform: str
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return the table of tests, and each event's estimate of the log hazard ratios."""
+    from lifelines import CoxPHFitter, exceptions
+
     # Standardised and renamed, so that neither a term's scale nor its name troubles lifelines.
     exposed = response.time > response.entry
     response, spread = response[exposed], matrix.std(axis=0)

@@ -13,7 +13,7 @@ import hesimstats as hs
 
 def table(*rows):
     columns = ["study", "treatment", "baseline", "effect", "se", "baseline_se"]
-    return pd.DataFrame(rows, columns=columns[: max(map(len, rows))])
+    return pd.DataFrame([dict(zip(columns, row, strict=False)) for row in rows])
 
 
 # The arms of the three-arm study have variances 0.01 (A), 0.01 (B) and 0.01 (C).

@@ -110,29 +110,26 @@ class Doubled(hs.Family):
         return 2 * rate * t
 
 
-def _curves_without_formulas():
-    inner = named("inner", 0.3)
-    base = hs.curve(
-        "weibull_ph", shape=1.2, scale=inner * hs.by("strategy", {"Old": 1, "New": 0.5})
-    )
-    own = hs.curve(Doubled(), rate=inner)
-    data = pd.DataFrame({"time": [0.5, 1, 2, 3], "status": [1, 1, 1, 0]})
-    return {
-        "floor": own.floor(hs.life_table(LIFE).curve(age=60, sex="male")),
-        "waning in a look-up": hs.by(
-            "strategy", {"Old": base, "New": own.wane(to="Old", start=1, end=3)}
-        ),
-        "smooth ratio": base.hazard_ratio(np.exp(-hs.time)),
-        "own family": own,
-        "Kaplan-Meier": hs.kaplan_meier("Surv(time, status) ~ 1", data, name="inner").splice(
-            hs.curve("exponential", rate=0.2), at=2.5
-        ),
-    }
+INNER = named("inner", 0.3)
+BASE = hs.curve("weibull_ph", shape=1.2, scale=INNER * hs.by("strategy", {"Old": 1, "New": 0.5}))
+OWN = hs.curve(Doubled(), rate=INNER)
+FOLLOWED = pd.DataFrame({"time": [0.5, 1, 2, 3], "status": [1, 1, 1, 0]})
+WITHOUT_FORMULAS = {
+    "floor": lambda: OWN.floor(hs.life_table(LIFE).curve(age=60, sex="male")),
+    "waning in a look-up": lambda: hs.by(
+        "strategy", {"Old": BASE, "New": OWN.wane(to="Old", start=1, end=3)}
+    ),
+    "smooth ratio": lambda: BASE.hazard_ratio(np.exp(-hs.time)),
+    "own family": lambda: OWN,
+    "Kaplan-Meier": lambda: hs.kaplan_meier(
+        "Surv(time, status) ~ 1", FOLLOWED, name="inner"
+    ).splice(hs.curve("exponential", rate=0.2), at=2.5),
+}
 
 
-@pytest.mark.parametrize("name", _curves_without_formulas())
+@pytest.mark.parametrize("name", WITHOUT_FORMULAS)
 def test_a_curve_with_no_formula_leaves_the_rest_live(path, name):
-    model = partitioned([_curves_without_formulas()[name].hazard_ratio(named("outer", 0.8))])
+    model = partitioned([WITHOUT_FORMULAS[name]().hazard_ratio(named("outer", 0.8))])
     with pytest.warns(hs.ModelWarning, match=r"curves\[S0\].*'inner'"):
         hs.to_excel(model, path)
     assert {"costs[Care]", "discount"} <= editable(path)
