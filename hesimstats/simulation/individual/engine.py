@@ -26,6 +26,7 @@ from hesimstats.simulation.individual.stays import (
     paths_frame,
     reached,
 )
+from hesimstats.simulation.individual.tails import heavy_tails
 from hesimstats.simulation.individual.treatment_plan import TreatmentPlan
 from hesimstats.simulation.individual.valuation import value_stays
 from hesimstats.simulation.memory import require_memory
@@ -280,5 +281,6 @@ def simulate_tallies(model: "IndividualModel", job: Job) -> Tallies:
         )
     whole.times, whole.starts = engine.times, engine.starts
     whole.notes = [f"Simulated: {roster.size:,} paths for each draw and strategy."]
+    merge_flags(whole.flags, heavy_tails(model))
     engine.treatment.finish(whole, job)
     return whole

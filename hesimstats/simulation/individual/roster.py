@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 # Its multiples spread evenly, and fall in with no period in the rows.
 _GOLDEN = (5**0.5 - 1) / 2
+_TRIAL_PATIENTS = 128
 
 
 class Roster:
@@ -159,3 +160,10 @@ class Block:
             f"{listing(cycle)}. Check that those rates are per year, or raise max_jumps=."
             f"{unbounded}"
         )
+
+
+def trial_block(model: "IndividualModel", replicates: int) -> Block:
+    """Return the base case for a sample of the patients."""
+    roster = Roster(model, replicates, True, most=_TRIAL_PATIENTS)
+    values, draws = model._catalogue.base().to_numpy(float), np.zeros(1, dtype=int)
+    return Block(Section(roster, range(roster.size)), values, draws, randomness.draw_keys(0, draws))

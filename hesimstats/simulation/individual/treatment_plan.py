@@ -18,15 +18,14 @@ from hesimstats.simulation.individual.overlay import (
     needs_paths,
     value_overlay,
 )
-from hesimstats.simulation.individual.randomness import draw_keys
-from hesimstats.simulation.individual.roster import Block, Roster, Section
+from hesimstats.simulation.individual.roster import Block, Roster, trial_block
 from hesimstats.simulation.individual.stays import Stays
 from hesimstats.simulation.solving.grid import Grid
 from hesimstats.simulation.solving.solve import plan_solution, solve_on
 from hesimstats.simulation.solving.solver import Solver
 from hesimstats.simulation.terms import Flow, Overlay
 
-_TRIAL_PATIENTS, _TRIAL_REPLICATES, _TRIAL_PATHS = 128, 1_000, 20_000
+_TRIAL_REPLICATES, _TRIAL_PATHS = 1_000, 20_000
 # The relative bias at which the solver takes over, and at which the user is told if it cannot.
 _SOLVE_ABOVE, _WARN_ABOVE = 0.002, 0.005
 # What the solver may spend on a draw of a probabilistic analysis, and on a base case.
@@ -78,19 +77,16 @@ class TreatmentPlan:
             self._plan_simulated(simulated, walk)
         self.needs_paths = bool(self.coupled) or len(simulated) > len(self.solved)
 
-    def _trial_block(self, replicates: int) -> Block:
-        roster = Roster(self.model, replicates, True, most=_TRIAL_PATIENTS)
-        values, draws = self.model._catalogue.base().to_numpy(float), np.zeros(1, dtype=int)
-        return Block(Section(roster, range(roster.size)), values, draws, draw_keys(0, draws))
-
     def _is_slow(self, term: Overlay) -> bool:
         if self.roster.is_base_case or term.times is not None or len(term.states) != 1:
             return False
-        cells = min(last_due(self._trial_block(1), term), LIFETIME) / self.step
+        cells = min(last_due(trial_block(self.model, 1), term), LIFETIME) / self.step
         return len(self.roster.examples) * min(cells, 100) > _MOST_CELLS
 
     def _plan_simulated(self, terms: list[Overlay], walk: Callable[[Block], Stays]) -> None:
-        block = self._trial_block(max(_TRIAL_REPLICATES, _TRIAL_PATHS // len(self.roster.order)))
+        block = trial_block(
+            self.model, max(_TRIAL_REPLICATES, _TRIAL_PATHS // len(self.roster.order))
+        )
         stays = walk(block)
         found = {term: self._bias(block, stays, term) for term in terms}
         biased = [term for term in terms if found[term][0] > _SOLVE_ABOVE]

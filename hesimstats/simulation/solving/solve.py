@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from fractions import Fraction
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -27,6 +27,9 @@ _FIRST_CELLS, _MOST_ALIGNED_CELLS, _MOST_CELLS, _MOST_POINTS = 32, 512, 2**15, 2
 _PILOT_PATIENTS = 4
 # With no horizon, the grid grows until this share is left alive, or it is this many years long.
 _NEGLIGIBLE, _LONGEST = 1e-8, 1e6
+# Those few may still have many years ahead. They are followed until that is this part of the
+# life-years, or for this long.
+_TAIL_LEFT, _LONGEST_TAIL = 1e-5, 1e12
 # A tail is long if it runs this many times as far as the time at which this share is left.
 _LONG_TAIL, _FEW = 16, 0.05
 _CUT_SHORT = (
@@ -79,8 +82,12 @@ def solve_on(solver: Solver, grid: Grid, job: Job) -> tuple[Tallies, np.ndarray,
     flags: Flags = {}
     rows = np.arange(len(job.values))
     levels, ends = solver.levels(grid, job, rows, flags), np.full(len(rows), grid.end)
-    while len(rows := rows[_left_alive(levels[-1])[rows] > 100 * _NEGLIGIBLE]):
-        _require_an_end(grid, _left_alive(levels[-1]).max())
+    while True:
+        alive, tail = _left_alive(levels[-1]), _tail_left(levels[-1], ends)
+        is_short = (alive > 100 * _NEGLIGIBLE) | ((tail > 10 * _TAIL_LEFT) & (ends < _LONGEST_TAIL))
+        if not len(rows := rows[is_short[rows]]):
+            break
+        _require_an_end(grid, alive.max())
         grid = grid.lengthened()
         ends[rows] = grid.end
         for level, again in zip(levels, solver.levels(grid, job, rows, flags), strict=True):
@@ -94,9 +101,7 @@ def solve_on(solver: Solver, grid: Grid, job: Job) -> tuple[Tallies, np.ndarray,
         tallies.occupancy = None
     if solver.starts is None:
         tallies.timed = None
-    life_years = tallies.amounts[..., 0, UNDISCOUNTED].sum(axis=3).max(axis=(1, 2))
-    is_cut = (_left_alive(levels[-1]) * ends > _WARN_ABOVE * life_years) & (life_years > 0)
-    if is_cut.any():
+    if (is_cut := tail > _WARN_ABOVE / 10).any():
         merge_flags(flags, {_CUT_SHORT: set(job.values.index[is_cut])})
     return tallies, relative, absolute
 
@@ -105,8 +110,14 @@ def _left_alive(level: Level) -> np.ndarray:
     return level.unfinished.max(axis=(1, 2, 3))
 
 
+def _tail_left(level: Level, end: Any) -> np.ndarray:
+    """Return roughly the part of each draw's life-years that lies beyond the grid's end."""
+    years = level.amounts[..., 0, UNDISCOUNTED].sum(axis=3).max(axis=(1, 2))
+    return _left_alive(level) * end / np.where(years > 0, years, np.inf)
+
+
 def _require_an_end(grid: Grid, alive: float) -> None:
-    if grid.end > _LONGEST:
+    if grid.end > _LONGEST and alive > 100 * _NEGLIGIBLE:
         raise InputError(
             f"A share of {alive:.3g} is still alive after {grid.end:,.0f} years: some patients "
             "never die, or not in any time that can be followed. Give the model a horizon= or a "
@@ -164,7 +175,8 @@ class _Pilot:
         while True:
             alive = _left_alive(self._level(grid))[0] / weight
             bulk = min(bulk, grid.end if alive < _FEW else np.inf)
-            if alive <= _NEGLIGIBLE * (100 if grid.end > _LONGEST else 1):
+            is_short = alive > _NEGLIGIBLE or alive * grid.end > _TAIL_LEFT * bulk / 10
+            if not is_short or grid.end > _LONGEST_TAIL:
                 return bulk, max(grid.end, min(latest, _LONGEST))
             _require_an_end(grid, alive)
             grid = Grid(2 * grid.step, grid.cells)

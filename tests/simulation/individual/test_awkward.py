@@ -112,9 +112,23 @@ def test_a_long_tail_does_not_coarsen_the_first_years():
 
 
 def test_a_tail_that_cannot_be_followed_is_reported():
-    built = model({"A": {"Dead": hs.curve("loglogistic", shape=1.3, scale=2)}}, discount=0.05)
+    built = model({"A": {"Dead": hs.curve("loglogistic", shape=1.2, scale=2)}}, discount=0.05)
     with pytest.warns(hs.ModelWarning, match="cut short"):
         built.solve()
+    with pytest.warns(hs.ModelWarning, match="'A'.*erratic"):
+        built.simulate(replicates=10)
+
+
+def test_a_tail_that_is_a_power_of_time_is_followed_to_its_end():
+    built = model({"A": {"Dead": hs.curve("loglogistic", shape=1.5, scale=3)}})
+    mean = 3 * (np.pi / 1.5) / np.sin(np.pi / 1.5)
+    assert_allclose(built.solve().totals()["life_years"], mean, rtol=5e-5)
+    assert_allclose(built.simulate().totals()["life_years"], mean, rtol=0.1)
+
+
+def test_a_low_rate_is_no_heavy_tail():
+    outcomes = model({"A": {"Dead": exponential(1e-3)}}).simulate()
+    assert_allclose(outcomes.totals()["life_years"], 1000, rtol=0.01)
 
 
 def test_smooth_utility_with_history_is_split_over_time(either_path):
