@@ -15,7 +15,7 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-from .errors import HesimstatsWarning, InputError, quoted, warn
+from hesimstats.errors import HesimstatsWarning, InputError, quoted, warn
 
 Work = Callable[[Any, Any], Any]
 Results = Generator[Any, None, None]

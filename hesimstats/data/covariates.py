@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, listing, quoted, suggest
+from hesimstats.errors import InputError, listing, quoted, suggest
 
 _NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal"}
 

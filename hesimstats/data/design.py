@@ -16,10 +16,10 @@ import patsy
 import patsy.builtins
 from patsy.parse_formula import parse_formula
 
-from ..errors import InputError, listing, quoted, suggest
-from .covariates import Covariate, level_codes, observed_levels, plain
-from .expressions import Expression, Functions, disguise, reveal
-from .frames import check_labels
+from hesimstats.data.covariates import Covariate, level_codes, observed_levels, plain
+from hesimstats.data.expressions import Expression, Functions, disguise, reveal
+from hesimstats.data.frames import check_labels
+from hesimstats.errors import InputError, listing, quoted, suggest
 
 _BOX = type(patsy.builtins.C(None))
 _MOST_NUMERALS = 20  # More levels than this, all numerals, are a measurement stored as text.

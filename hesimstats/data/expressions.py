@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 import patsy.builtins
 
-from ..errors import InputError, suggest
+from hesimstats.errors import InputError, suggest
 
 Functions = Mapping[str, Any] | None
 

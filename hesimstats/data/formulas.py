@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import DataWarning, InputError, listing, warn
-from .covariates import plain
-from .design import Design, parse_terms
-from .expressions import Expression, Functions, disguise
+from hesimstats.data.covariates import plain
+from hesimstats.data.design import Design, parse_terms
+from hesimstats.data.expressions import Expression, Functions, disguise
+from hesimstats.errors import DataWarning, InputError, listing, warn
 
 __all__ = [
     "Design",

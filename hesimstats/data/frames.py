@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import DataWarning, InputError, listing, quoted, suggest, warn
+from hesimstats.errors import DataWarning, InputError, listing, quoted, suggest, warn
 
 _NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean"}
 
@@ -65,7 +65,7 @@ def _to_pandas(data: Any, what: str) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
         return data
     if isinstance(data, str | os.PathLike):
-        from .read import read
+        from hesimstats.data.read import read
 
         return read(data)
     if isinstance(data, pd.Series):

@@ -2,7 +2,7 @@
 
 import numbers
 
-from ..errors import InputError, quoted
+from hesimstats.errors import InputError, quoted
 
 
 def tails(level: float) -> tuple[float, float]:

@@ -14,12 +14,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, check_choice, listing, quoted, suggest
-from . import read_binary as binary
-from .frames import as_frame, check_labels, require_columns
-from .read_columns import convert
-from .read_grid import Grid, find_columns, with_names
-from .read_text import text_grid
+from hesimstats.data import read_binary as binary
+from hesimstats.data.frames import as_frame, check_labels, require_columns
+from hesimstats.data.read_columns import convert
+from hesimstats.data.read_grid import Grid, find_columns, with_names
+from hesimstats.data.read_text import text_grid
+from hesimstats.errors import InputError, check_choice, listing, quoted, suggest
 
 _COMPRESSED: dict[str, Callable[[bytes], bytes]] = {
     ".gz": gzip.decompress,

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, check_choice, listing
-from .extras import import_extra
-from .frames import as_frame
-from .read_grid import Grid, tidy
+from hesimstats.data.extras import import_extra
+from hesimstats.data.frames import as_frame
+from hesimstats.data.read_grid import Grid, tidy
+from hesimstats.errors import InputError, check_choice, listing
 
 # Suffix: the function of pyreadstat that reads it.
 STATISTICAL = {

@@ -8,8 +8,8 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from ..errors import DataWarning, InputError, quoted, warn
-from .read_numbers import Number, parse_number
+from hesimstats.data.read_numbers import Number, parse_number
+from hesimstats.errors import DataWarning, InputError, quoted, warn
 
 # Not "-", which accountants write for zero, nor "None", which may be a count of none.
 MISSING_NUMBER = frozenset({"", ".", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "\\n"})

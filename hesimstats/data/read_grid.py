@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import DataWarning, InputError, listing, quoted, warn
-from .read_columns import MISSING_NUMBER, Column
-from .read_numbers import parse_number
+from hesimstats.data.read_columns import MISSING_NUMBER, Column
+from hesimstats.data.read_numbers import parse_number
+from hesimstats.errors import DataWarning, InputError, listing, quoted, warn
 
 _SAMPLE_ROWS = 200
 _TOTAL = re.compile(r"((grand|sub) ?)?(totals?|sum|mean|average):?", re.IGNORECASE)

@@ -8,9 +8,9 @@ import re
 from collections import Counter
 from typing import Any
 
-from ..errors import InputError, quoted
-from .read_grid import Grid
-from .read_numbers import parse_number
+from hesimstats.data.read_grid import Grid
+from hesimstats.data.read_numbers import parse_number
+from hesimstats.errors import InputError, quoted
 
 # A tie goes to the first: a file that has tabs or semicolons on every line is split by them.
 _SEPARATORS = "\t;|,"

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import DataWarning, InputError, listing, quoted, suggest, warn
-from .frames import as_frame, check_labels, require_columns
+from hesimstats.data.frames import as_frame, check_labels, require_columns
+from hesimstats.errors import DataWarning, InputError, listing, quoted, suggest, warn
 
 _ENDPOINTS = ("pfs_time", "pfs_status", "os_time", "os_status")
 _SPELLS = ("from", "to", "transition_id", "time_start", "time_stop", "time", "status")

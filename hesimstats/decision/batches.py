@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, check_choice, listing, quoted
-from ..quantities.blocks import Dirichlet, Member
-from ..quantities.streams import as_count
-from ..simulation.model import Model
-from .checks import amounts, position_of, positive
-from .draws import Draws, conventions_of, effect_name, read_draws
+from hesimstats.decision.checks import amounts, position_of, positive
+from hesimstats.decision.draws import Draws, conventions_of, effect_name, read_draws
+from hesimstats.errors import InputError, check_choice, listing, quoted
+from hesimstats.quantities.blocks import Dirichlet, Member
+from hesimstats.quantities.streams import as_count
+from hesimstats.simulation.model import Model
 
 Setting = Mapping[str, float]
 

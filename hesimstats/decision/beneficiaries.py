@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from ..quantities.catalogue import Catalogue
-from ..quantities.scope import Scope
-from ..simulation.discount import as_discount
-from .checks import amounts, count, yearly
+from hesimstats.decision.checks import amounts, count, yearly
+from hesimstats.quantities.catalogue import Catalogue
+from hesimstats.quantities.scope import Scope
+from hesimstats.simulation.discount import as_discount
 
 
 def beneficiaries(

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..data.frames import as_frame
-from ..errors import InputError, check_choice, listing, quoted
-from ..simulation.outcomes import Outcomes
-from .checks import amounts, count, position_of, yearly
-from .ratios import with_limits
-from .result import Result
-from .yearly_costs import yearly_costs
+from hesimstats.data.frames import as_frame
+from hesimstats.decision.checks import amounts, count, position_of, yearly
+from hesimstats.decision.ratios import with_limits
+from hesimstats.decision.result import Result
+from hesimstats.decision.yearly_costs import yearly_costs
+from hesimstats.errors import InputError, check_choice, listing, quoted
+from hesimstats.simulation.outcomes import Outcomes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -33,7 +33,7 @@ class BudgetImpact(Result):
 
     def plot(self, *, ax: "Axes | None" = None) -> Any:
         """Draw each year's spending without and with the change."""
-        from ..plotting.bars import plot_grouped
+        from hesimstats.plotting.bars import plot_grouped
 
         table = self.frame.rename(columns={"cost_without": "Without", "cost_with": "With"})
         table["year"] = [

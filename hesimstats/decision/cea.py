@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from ..data.levels import tails
-from .cea_plots import CEAPlots
-from .checks import position_of, thresholds
-from .draws import conventions_of, read_draws, read_groups
-from .ratios import default_thresholds
+from hesimstats.data.levels import tails
+from hesimstats.decision.cea_plots import CEAPlots
+from hesimstats.decision.checks import position_of, thresholds
+from hesimstats.decision.draws import conventions_of, read_draws, read_groups
+from hesimstats.decision.ratios import default_thresholds
 
 
 class CEA(CEAPlots):

@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from ..errors import InputError
-from .cea_tables import CEATables
-from .draws import effect_name
+from hesimstats.decision.cea_tables import CEATables
+from hesimstats.decision.draws import effect_name
+from hesimstats.errors import InputError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,7 +19,7 @@ class CEAPlots(CEATables):
 
     def plot_plane(self, wtp: float | None = None, *, ax: "Axes | None" = None) -> Any:
         """Plot each draw's increments and their means, with a line for the threshold `wtp`."""
-        from ..plotting.planes import plot_cloud
+        from hesimstats.plotting.planes import plot_cloud
 
         self._need_rival()
         return plot_cloud(self.increments(), self._gain, "incremental_cost", **self._plane(wtp, ax))
@@ -32,7 +32,7 @@ class CEAPlots(CEATables):
         self, wtp: float | None = None, level: float | None = None, *, ax: "Axes | None" = None
     ) -> Any:
         """Plot the mean increments with their intervals; the slope to each is its ratio."""
-        from ..plotting.planes import plot_crosses
+        from hesimstats.plotting.planes import plot_crosses
 
         self._need_rival()
         table = self.icer(wtp, level)
@@ -40,7 +40,7 @@ class CEAPlots(CEATables):
 
     def plot_frontier(self, *, ax: "Axes | None" = None) -> Any:
         """Plot mean cost against mean effect, joining the strategies on the frontier."""
-        from ..plotting.planes import plot_frontier
+        from hesimstats.plotting.planes import plot_frontier
 
         labels = (f"Mean {effect_name(self._effect)}", self._money("Mean cost"))
         return plot_frontier(self.frontier(), self._effect, list(self._strategies), labels, ax)
@@ -76,7 +76,7 @@ class CEAPlots(CEATables):
 
     def plot_evpi(self, population: float | None = None, *, ax: "Axes | None" = None) -> Any:
         """Plot the expected value of perfect information, for one person or a `population`."""
-        from ..plotting.lines import plot_lines
+        from hesimstats.plotting.lines import plot_lines
 
         alone = population is None
         return plot_lines(
@@ -93,7 +93,7 @@ class CEAPlots(CEATables):
     def _lines(
         self, table: pd.DataFrame, y: str, label: str, ax: "Axes | None", **look: Any
     ) -> Any:
-        from ..plotting.lines import plot_lines
+        from hesimstats.plotting.lines import plot_lines
 
         return plot_lines(
             table,

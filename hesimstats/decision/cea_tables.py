@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..data.summary import Summary, format_interval, format_number
-from .checks import amount
-from .draws import Draws, effect_name
-from .envelope import Envelope, envelope
-from .ratios import frontier_table, icer_table, with_limits
+from hesimstats.data.summary import Summary, format_interval, format_number
+from hesimstats.decision.checks import amount
+from hesimstats.decision.draws import Draws, effect_name
+from hesimstats.decision.envelope import Envelope, envelope
+from hesimstats.decision.ratios import frontier_table, icer_table, with_limits
 
 _STRATEGIES_ACROSS = 4  # A summary of more has a row for each.
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, check_choice, listing, quoted
+from hesimstats.errors import InputError, check_choice, listing, quoted
 
 
 def amounts(values: Any, what: str, *, least: float = 0, most: float = np.inf) -> np.ndarray:

@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, ModelWarning, check_choice, warn
-from .checks import amount, position_of
-from .draws import Draws, conventions_of, effect_name, model_of, read_draws
-from .envelope import envelope
-from .noise import gain_from_choosing, without_noise
-from .result import Result
+from hesimstats.decision.checks import amount, position_of
+from hesimstats.decision.draws import Draws, conventions_of, effect_name, model_of, read_draws
+from hesimstats.decision.envelope import envelope
+from hesimstats.decision.noise import gain_from_choosing, without_noise
+from hesimstats.decision.result import Result
+from hesimstats.errors import InputError, ModelWarning, check_choice, warn
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -52,7 +52,7 @@ class Convergence(Result):
 
     def plot(self, outcome: str | None = None, *, ax: "Axes | None" = None) -> Any:
         """Plot the running mean of an outcome (by default, net benefit) within 1.96 errors."""
-        from ..plotting.lines import plot_lines
+        from hesimstats.plotting.lines import plot_lines
 
         outcome = outcome or self.frame["outcome"].iloc[-1]
         check_choice("outcome", outcome, self.frame["outcome"].unique())

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..data.frames import as_frame, check_labels, require_columns
-from ..errors import DataWarning, InputError, listing, quoted, warn
-from .checks import by_name, positive
+from hesimstats.data.frames import as_frame, check_labels, require_columns
+from hesimstats.decision.checks import by_name, positive
+from hesimstats.errors import DataWarning, InputError, listing, quoted, warn
 
 # Means this close, relative to their size, differ only by rounding.
 ROUNDING = 1e-13

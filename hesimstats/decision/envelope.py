@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels.envelope import WHOLE_WIN, add_envelopes
-from .draws import Draws
+from hesimstats._kernels.envelope import WHOLE_WIN, add_envelopes
+from hesimstats.decision.draws import Draws
 
 
 class Envelope(NamedTuple):

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..errors import InputError, check_choice, quoted
-from .checks import amounts, by_name, check_total, position_of, positive
-from .draws import ROUNDING, conventions_of, effect_name, read_groups
-from .result import Result
+from hesimstats.decision.checks import amounts, by_name, check_total, position_of, positive
+from hesimstats.decision.draws import ROUNDING, conventions_of, effect_name, read_groups
+from hesimstats.decision.result import Result
+from hesimstats.errors import InputError, check_choice, quoted
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -43,7 +43,7 @@ class DistributionalCEA(Result):
 
     def plot(self, *, ax: "Axes | None" = None) -> Any:
         """Draw the equity-impact plane. Above the dashed line, equivalent health rises."""
-        from ..plotting.planes import plot_crosses
+        from hesimstats.plotting.planes import plot_crosses
 
         table = self.frame
         if table["aversion"].nunique() > 1:
@@ -60,7 +60,7 @@ class DistributionalCEA(Result):
 
     def plot_groups(self, *, ax: "Axes | None" = None) -> Any:
         """Draw each strategy's net change in the health of one person in each group."""
-        from ..plotting.bars import plot_grouped
+        from hesimstats.plotting.bars import plot_grouped
 
         table = self.groups.assign(net=self.groups["gain"] - self.groups["opportunity_cost"])
         label = f"Net health benefit per person ({self._unit})"

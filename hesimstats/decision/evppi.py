@@ -4,14 +4,14 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from ..errors import check_choice
-from .checks import amount, thresholds
-from .draws import conventions_of, effect_name, read_draws
-from .envelope import envelope
-from .parameter_sets import as_matrix, named_sets, parameters_for
-from .ratios import default_thresholds
-from .result import Result
-from .smoother import value_of_learning
+from hesimstats.decision.checks import amount, thresholds
+from hesimstats.decision.draws import conventions_of, effect_name, read_draws
+from hesimstats.decision.envelope import envelope
+from hesimstats.decision.parameter_sets import as_matrix, named_sets, parameters_for
+from hesimstats.decision.ratios import default_thresholds
+from hesimstats.decision.result import Result
+from hesimstats.decision.smoother import value_of_learning
+from hesimstats.errors import check_choice
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,7 +32,7 @@ class EVPPI(Result):
 
     def plot(self, wtp: float | None = None, *, top: int = 40, ax: "Axes | None" = None) -> Any:
         """Rank the `top` sets at one threshold, or draw the largest few against the threshold."""
-        from ..plotting import bars, lines
+        from hesimstats.plotting import bars, lines
 
         table = self.frame
         if wtp is not None:

@@ -6,15 +6,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..data.frames import require_columns
-from ..errors import InputError
-from ..quantities.streams import resolve_seed
-from .checks import amount, amounts, counts, thresholds
-from .draws import Draws, conventions_of, effect_name, read_draws
-from .parameter_sets import as_matrix, parameters_for
-from .ratios import default_thresholds
-from .result import Result
-from .smoother import value_of_learning
+from hesimstats.data.frames import require_columns
+from hesimstats.decision.checks import amount, amounts, counts, thresholds
+from hesimstats.decision.draws import Draws, conventions_of, effect_name, read_draws
+from hesimstats.decision.parameter_sets import as_matrix, parameters_for
+from hesimstats.decision.ratios import default_thresholds
+from hesimstats.decision.result import Result
+from hesimstats.decision.smoother import value_of_learning
+from hesimstats.errors import InputError
+from hesimstats.quantities.streams import resolve_seed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -62,7 +62,7 @@ class EVSI(Result):
 
     def plot(self, column: str | None = None, *, ax: "Axes | None" = None) -> Any:
         """Plot `evsi`, `population_evsi` or `enbs` (by default, the last there is) against size."""
-        from ..plotting import lines, style
+        from hesimstats.plotting import lines, style
 
         labels = {
             "evsi": "EVSI per person",

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..errors import DataWarning, InputError, quoted, warn
-from .checks import amounts, by_name
-from .draws import conventions_of, pivot, totals_of
-from .ratios import with_limits
-from .result import Result
+from hesimstats.decision.checks import amounts, by_name
+from hesimstats.decision.draws import conventions_of, pivot, totals_of
+from hesimstats.decision.ratios import with_limits
+from hesimstats.decision.result import Result
+from hesimstats.errors import DataWarning, InputError, quoted, warn
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -42,13 +42,13 @@ class MCDA(Result):
 
     def plot(self, *, ax: "Axes | None" = None) -> Any:
         """Draw each strategy's mean score, split by criterion."""
-        from ..plotting.bars import plot_stacked
+        from hesimstats.plotting.bars import plot_stacked
 
         return plot_stacked(self.contributions, "strategy", "criterion", "score", "Score", ax=ax)
 
     def plot_ranks(self, *, ax: "Axes | None" = None) -> Any:
         """Draw the probability that each strategy takes each rank."""
-        from ..plotting.bars import plot_stacked
+        from hesimstats.plotting.bars import plot_stacked
 
         return plot_stacked(self.ranks, "strategy", "rank", "prob", "Probability", ramp=True, ax=ax)
 

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, check_choice
-from .batches import Batches, Setting
-from .checks import amount
-from .parameter_sets import columns_of, with_names
-from .ratios import ratio
-from .result import Result
+from hesimstats.decision.batches import Batches, Setting
+from hesimstats.decision.checks import amount
+from hesimstats.decision.parameter_sets import columns_of, with_names
+from hesimstats.decision.ratios import ratio
+from hesimstats.decision.result import Result
+from hesimstats.errors import InputError, check_choice
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -49,7 +49,7 @@ class OneWay(Result):
 
     def plot(self, strategy: Any = None, *, top: int = 40, ax: "Axes | None" = None) -> Any:
         """Draw the `top` bars of a strategy: by default, the one with the highest net benefit."""
-        from ..plotting.bars import plot_tornado
+        from hesimstats.plotting.bars import plot_tornado
 
         if strategy is None:
             strategy = self.frame["strategy"][self.frame["inmb_base"].idxmax()]

@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..curves.base import CurveLike
-from ..curves.empirical import Resample
-from ..data.frames import as_frame
-from ..errors import InputError, ModelWarning, listing, quoted, suggest, warn
-from ..quantities.blocks import Block
-from ..quantities.catalogue import Catalogue
-from ..quantities.evaluate import outside_scope
-from ..quantities.parameters import Uncertain
-from ..quantities.quantity import Quantity, as_quantity
-from .draws import Draws, finite, is_outcomes, model_of
+from hesimstats.curves.base import CurveLike
+from hesimstats.curves.empirical import Resample
+from hesimstats.data.frames import as_frame
+from hesimstats.decision.draws import Draws, finite, is_outcomes, model_of
+from hesimstats.errors import InputError, ModelWarning, listing, quoted, suggest, warn
+from hesimstats.quantities.blocks import Block
+from hesimstats.quantities.catalogue import Catalogue
+from hesimstats.quantities.evaluate import outside_scope
+from hesimstats.quantities.parameters import Uncertain
+from hesimstats.quantities.quantity import Quantity, as_quantity
 
 _LEAST_DRAWS = 20
 _RESAMPLE = (

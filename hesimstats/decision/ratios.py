@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from ..data.levels import tails
-from .draws import ROUNDING, Draws
+from hesimstats.data.levels import tails
+from hesimstats.decision.draws import ROUNDING, Draws
 
 _UNBOUNDED = 1e300  # For infinity, which quantiles cannot interpolate.
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from ..data.summary import Format, Summary
+from hesimstats.data.summary import Format, Summary
 
 
 class Result:

@@ -5,15 +5,15 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from ..data.frames import require_columns
-from ..errors import InputError, quoted
-from ..quantities.streams import resolve_seed
-from ..simulation.model import Model
-from .batches import check_options
-from .checks import amount, position_of
-from .draws import Draws, conventions_of, effect_name, read_draws
-from .ratios import icer_table
-from .result import Result
+from hesimstats.data.frames import require_columns
+from hesimstats.decision.batches import check_options
+from hesimstats.decision.checks import amount, position_of
+from hesimstats.decision.draws import Draws, conventions_of, effect_name, read_draws
+from hesimstats.decision.ratios import icer_table
+from hesimstats.decision.result import Result
+from hesimstats.errors import InputError, quoted
+from hesimstats.quantities.streams import resolve_seed
+from hesimstats.simulation.model import Model
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -45,7 +45,7 @@ class Scenarios(Result):
 
     def plot(self, column: str | None = None, *, ax: "Axes | None" = None) -> Any:
         """Draw a column by scenario: `incremental_nmb` if there was a `wtp`, or else `icer`."""
-        from ..plotting.bars import plot_grouped
+        from hesimstats.plotting.bars import plot_grouped
 
         labels = {
             "incremental_nmb": "Incremental net monetary benefit",

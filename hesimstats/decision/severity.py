@@ -6,16 +6,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..curves import life_tables
-from ..errors import InputError
-from ..quantities.evaluate import evaluate
-from ..quantities.population_utility import population_utility
-from ..quantities.variables import time
-from ..simulation.discount import as_discount
-from .beneficiaries import effect_discount
-from .checks import amount, position_of
-from .draws import model_of, read_draws
-from .result import Result
+from hesimstats.curves import life_tables
+from hesimstats.decision.beneficiaries import effect_discount
+from hesimstats.decision.checks import amount, position_of
+from hesimstats.decision.draws import model_of, read_draws
+from hesimstats.decision.result import Result
+from hesimstats.errors import InputError
+from hesimstats.quantities.evaluate import evaluate
+from hesimstats.quantities.population_utility import population_utility
+from hesimstats.quantities.variables import time
+from hesimstats.simulation.discount import as_discount
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -61,7 +61,7 @@ class Severity(Result):
 
     def plot(self, *, ax: "Axes | None" = None) -> Any:
         """Mark the two shortfalls on the bands of each weight."""
-        from ..plotting.regions import plot_bands
+        from hesimstats.plotting.regions import plot_bands
 
         point = self.frame.loc[0, ["absolute_shortfall", "proportional_shortfall"]]
         corners = {f"Weight {weight:g}": tuple(corner) for weight, *corner in _BANDS[::-1]}

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from .basis import terms
-from .draws import Draws
-from .envelope import envelope
-from .noise import gain_from_choosing, without_noise
+from hesimstats.decision.basis import terms
+from hesimstats.decision.draws import Draws
+from hesimstats.decision.envelope import envelope
+from hesimstats.decision.noise import gain_from_choosing, without_noise
 
 _STEPS = 30
 _SETTLED = 0.02  # In degrees of freedom.

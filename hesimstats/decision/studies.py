@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..curves.base import CurveLike
-from ..errors import InputError
-from ..quantities.variables import time
-from .checks import amounts, positive
-from .evsi import Study
-from .parameter_sets import columns_of, listed, values_in_draws
+from hesimstats.curves.base import CurveLike
+from hesimstats.decision.checks import amounts, positive
+from hesimstats.decision.evsi import Study
+from hesimstats.decision.parameter_sets import columns_of, listed, values_in_draws
+from hesimstats.errors import InputError
+from hesimstats.quantities.variables import time
 
 _INTERVALS = 40  # Of follow-up; an event counts at the middle of its interval.
 

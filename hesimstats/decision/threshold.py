@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import elementwise
 
-from ..errors import ConvergenceError, ModelWarning, quoted, warn
-from .batches import Batches
-from .checks import amount, count
-from .draws import ROUNDING
-from .result import Result
+from hesimstats.decision.batches import Batches
+from hesimstats.decision.checks import amount, count
+from hesimstats.decision.draws import ROUNDING
+from hesimstats.decision.result import Result
+from hesimstats.errors import ConvergenceError, ModelWarning, quoted, warn
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -55,7 +55,7 @@ class Threshold(Result):
 
     def plot(self, *, ax: "Axes | None" = None) -> Any:
         """Plot incremental net benefit against the parameter, marking each turning point."""
-        from ..plotting import lines, style
+        from hesimstats.plotting import lines, style
 
         axes = lines.plot_lines(
             self.curve,

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, quoted
-from .batches import Batches
-from .checks import amount, amounts, count
-from .draws import ROUNDING
-from .result import Result
+from hesimstats.decision.batches import Batches
+from hesimstats.decision.checks import amount, amounts, count
+from hesimstats.decision.draws import ROUNDING
+from hesimstats.decision.result import Result
+from hesimstats.errors import InputError, quoted
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -47,7 +47,7 @@ class TwoWay(Result):
 
     def plot(self, *, ax: "Axes | None" = None) -> Any:
         """Shade the region in which each strategy is best, and mark the base case."""
-        from ..plotting.regions import plot_regions
+        from hesimstats.plotting.regions import plot_regions
 
         scores = dict(zip(self._strategies, self._nmb, strict=True))
         return plot_regions(self._axes, scores, self._base, self._title, ax)

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..errors import InputError, ModelWarning, warn
-from ..simulation.outcomes import Outcomes
-from .draws import model_of, pivot
+from hesimstats.decision.draws import model_of, pivot
+from hesimstats.errors import InputError, ModelWarning, warn
+from hesimstats.simulation.outcomes import Outcomes
 
 _SLACK = 1e-9
 

@@ -9,8 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..errors import DataWarning, InputError, quoted, warn
-from .reconstruct_input import Series, check_agreement, read_at_risk, read_curve
+from hesimstats.errors import DataWarning, InputError, quoted, warn
+from hesimstats.estimation.reconstruct_input import (
+    Series,
+    check_agreement,
+    read_at_risk,
+    read_curve,
+)
 
 # Points are samples of a finer curve if it falls this often, mostly by more events than this.
 _SAMPLED = {10: 1.5, 5: 5.0}

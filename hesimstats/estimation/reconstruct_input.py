@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import isotonic_regression
 
-from ..data.frames import as_frame
-from ..data.read import read
-from ..data.read_grid import NoHeaderError
-from ..errors import InputError, listing, quoted
+from hesimstats.data.frames import as_frame
+from hesimstats.data.read import read
+from hesimstats.data.read_grid import NoHeaderError
+from hesimstats.errors import InputError, listing, quoted
 
 # How far a digitiser may miss: in survival, and in time as a share of the axis.
 _HEIGHT_ERROR = 0.02

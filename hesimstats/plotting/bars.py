@@ -8,9 +8,9 @@ import pandas as pd
 import seaborn as sns
 from matplotlib.axes import Axes
 
-from ..errors import InputError
-from . import style
-from .lines import levels_of, rows_of
+from hesimstats.errors import InputError
+from hesimstats.plotting import style
+from hesimstats.plotting.lines import levels_of, rows_of
 
 _ROW = 0.24  # Inches for a line of text.
 _HATCHES = ["", "//", "..", "xx"]  # Once the colours run out.

@@ -7,9 +7,9 @@ import pandas as pd
 from matplotlib.axes import Axes
 from scipy import special
 
-from ..data.levels import tails
-from . import style
-from .lines import levels_of, rows_of
+from hesimstats.data.levels import tails
+from hesimstats.plotting import style
+from hesimstats.plotting.lines import levels_of, rows_of
 
 _GROUPS = 10
 

@@ -9,8 +9,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
 
-from . import style
-from .lines import plot_lines
+from hesimstats.plotting import style
+from hesimstats.plotting.lines import plot_lines
 
 Panel = tuple[str | None, str]  # A group of patients, and "survival" or "hazard".
 _DATA_LOOK: dict[str, Any] = {"color": "0.62", "linewidth": 3.4, "zorder": 1.5}

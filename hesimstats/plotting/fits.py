@@ -6,7 +6,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from . import style
+from hesimstats.plotting import style
 
 
 def plot_fit(

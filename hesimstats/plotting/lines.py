@@ -6,8 +6,8 @@ from typing import Any
 import pandas as pd
 from matplotlib.axes import Axes
 
-from ..data.levels import tails
-from . import style
+from hesimstats.data.levels import tails
+from hesimstats.plotting import style
 
 
 def plot_lines(

@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator, StrMethodFormatter
 
-from . import style
+from hesimstats.plotting import style
 
 
 def plot_forest(frame: pd.DataFrame, level: float, ax: Axes | None = None) -> Axes:

@@ -7,8 +7,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from . import style
-from .lines import levels_of, rows_of
+from hesimstats.plotting import style
+from hesimstats.plotting.lines import levels_of, rows_of
 
 _MOST_VECTOR_POINTS = 5000  # More are embedded as an image, to keep a PDF small.
 

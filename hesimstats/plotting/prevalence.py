@@ -4,7 +4,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from . import style
+from hesimstats.plotting import style
 
 
 def plot_prevalence(frame: pd.DataFrame, time_unit: str, ax: Axes | None = None) -> Axes:

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Patch, Polygon
 from scipy.interpolate import make_interp_spline
 
-from . import style
+from hesimstats.plotting import style
 
 _FINE = 301
 _HATCHES = ["", "//", "..", "\\\\", "xx", "--", "||"]

@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 from matplotlib.legend import Legend
 from matplotlib.ticker import Formatter, MaxNLocator
 
-from ..errors import InputError
+from hesimstats.errors import InputError
 
 # Pass to any call that draws a user's text, so that "$5 to $10" is not read as mathematics.
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}

@@ -31,9 +31,7 @@ def random_input(rng, length, size, history=True):
         lambda lib, t, u, dose, age: lib.steps(age + t, {0: a, 64 + early: b}),
         lambda lib, t, u, dose, age: lib.steps(u, {0: a, early: b}),
         lambda lib, t, u, dose, age: a / (1 + u * dose),
-        lambda lib, t, u, dose, age: (
-            lib.steps(u, {0: a, early: c}) / lib.steps(t, {0: 1, late: 2})
-        ),
+        lambda lib, t, u, dose, age: lib.steps(u, {0: a, early: c}) / lib.steps(t, {0: 1, late: 2}),
         lambda lib, t, u, dose, age: (a + b * np.exp(-u * t)) / 2,
     ]
     return forms[rng.integers(len(forms) if history else 4)]
