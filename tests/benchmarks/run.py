@@ -48,6 +48,7 @@ GROWTH = {
 }
 THREADS = {
     "individual_threads": ("individual, 10,000 draws", "individual_draws"),
+    "individual_huge_threads": ("individual, 10,000 draws x 10,000 patients", "individual_huge"),
     "loops_threads": ("two copies of a plain loop", "loops"),
 }
 MEMORY = {

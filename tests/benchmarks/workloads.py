@@ -9,6 +9,7 @@ import runpy
 import statistics
 import sys
 import time
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -60,6 +61,8 @@ def individual(draws=1000, copies=1, times=True, threads=1):
 def six_state(dist):
     model = partial(models.six_state_model, *models.six_state_fit(dist))
     times = np.arange(101) / 10
+    # Normal draws of spline coefficients do this at times. The check allows for it.
+    warnings.filterwarnings("ignore", "Survival rises with time", hs.ModelWarning)
 
     def check(probs):
         means = probs.groupby(["state", "time"], observed=True)["prob"].mean()
@@ -219,6 +222,7 @@ WORKLOADS = {
     "individual_patients": partial(individual, copies=10, times=False),
     "individual_huge": partial(individual, 10_000, 10, times=False),
     "individual_threads": partial(individual, 10_000, times=False, threads=2),
+    "individual_huge_threads": partial(individual, 10_000, 10, times=False, threads=2),
     "cohort_draws": partial(cohort, 10_000),
     "cohort_patients": partial(cohort, copies=10),
     "cohort_cycles": partial(cohort, cycles=1200),
