@@ -65,9 +65,10 @@ def budget_impact(
         A base case or a probabilistic analysis. A decision model's costs fall in the first year.
     incidence : float or list of float
         The new patients in every year, or in each.
-    uptake : dict
+    uptake : dict or DataFrame
         ``{strategy: share}`` of new patients with the change; a share may be a list by year.
         The comparator takes the rest. With two strategies, the new one's share alone will do.
+        A table has a column for each strategy, and may have a column `year`.
     years : int, optional
         The length of the budget; by default, that of the lists given, or 5.
     comparator : optional
@@ -129,6 +130,8 @@ def _shares(given: Any, names: list[Any], reference: int, what: str) -> dict[Any
     """Return the share, or the shares by year, of each strategy that is named."""
     if isinstance(given, str | os.PathLike):
         given = as_frame(given, what)
+    if isinstance(given, pd.DataFrame | Mapping) and "year" in given and "year" not in names:
+        given = _in_order_of_year(as_frame(given, what), what)
     if isinstance(given, pd.DataFrame) or (
         isinstance(given, pd.Series) and given.index.isin(names).any()
     ):
@@ -140,6 +143,16 @@ def _shares(given: Any, names: list[Any], reference: int, what: str) -> dict[Any
     for name in given:
         check_choice(f"strategy in {what},", name, names)
     return {name: amounts(s, f"{what}[{quoted(name)}]", most=1) for name, s in given.items()}
+
+
+def _in_order_of_year(table: pd.DataFrame, what: str) -> pd.DataFrame:
+    """Return the other columns of a table that has a row for each `year`."""
+    years = amounts(table["year"], f"The column 'year' of {what}")
+    if (np.diff(np.sort(years)) != 1).any():
+        raise InputError(
+            f"{what} has the years {listing(table['year'])}; give one row for each year in turn."
+        )
+    return table.iloc[years.argsort()].drop(columns="year")
 
 
 def _mix(given: dict, names: list[Any], reference: int, span: int, what: str) -> np.ndarray:

@@ -1,5 +1,6 @@
 """The tables of a cost-effectiveness analysis."""
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -7,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from hesimstats.data.summary import Summary, format_interval, format_number
-from hesimstats.decision.checks import amount
+from hesimstats.decision.checks import amount, thresholds
 from hesimstats.decision.draws import Draws, effect_name
 from hesimstats.decision.envelope import Envelope, envelope
 from hesimstats.decision.ratios import frontier_table, icer_table, with_limits
+from hesimstats.errors import InputError
 
 _STRATEGIES_ACROSS = 4  # A summary of more has a row for each.
 
@@ -91,14 +93,19 @@ class CEATables:
         """
         return self._each(lambda draws: frontier_table(draws, self._effect))
 
-    def ceac(self, pairwise: bool = False) -> pd.DataFrame:
+    def ceac(self, pairwise: bool = False, *, wtp: Any = None) -> pd.DataFrame:
         """Return the probability that each strategy is best, with ties shared equally.
 
         Parameters
         ----------
         pairwise : bool
             Give the probability that each other strategy beats the comparator.
+        wtp : float or list of float, optional
+            Other values of willingness to pay than the analysis's own.
         """
+        if wtp is not None:
+            return self._at(wtp).ceac(pairwise)
+        _check_switch(pairwise, "pairwise")
 
         def against_comparator(draws: Draws) -> pd.DataFrame:
             pairs = (draws.only([row, self._comparator]) for row in self._others)
@@ -109,8 +116,16 @@ class CEATables:
             return self._each(against_comparator)
         return self._by_threshold(lambda draws: {"prob": self._envelope(draws).probability})
 
-    def ceaf(self) -> pd.DataFrame:
-        """Return the strategy with the highest mean net benefit, and the probability it is best."""
+    def ceaf(self, *, wtp: Any = None) -> pd.DataFrame:
+        """Return the strategy with the highest mean net benefit, and the probability it is best.
+
+        Parameters
+        ----------
+        wtp : float or list of float, optional
+            Other values of willingness to pay than the analysis's own.
+        """
+        if wtp is not None:
+            return self._at(wtp).ceaf()
 
         def table(draws: Draws) -> pd.DataFrame:
             best = draws.mean_nmb(self._wtp).argmax(axis=0)
@@ -121,7 +136,9 @@ class CEATables:
 
         return self._each(table)
 
-    def nmb(self, incremental: bool = False, level: float | None = None) -> pd.DataFrame:
+    def nmb(
+        self, incremental: bool = False, level: float | None = None, *, wtp: Any = None
+    ) -> pd.DataFrame:
         """Return mean net monetary benefit.
 
         Parameters
@@ -130,7 +147,12 @@ class CEATables:
             Subtract the comparator's.
         level : float, optional
             Add `nmb_lower` and `nmb_upper`, between which this share of the draws lies.
+        wtp : float or list of float, optional
+            Other values of willingness to pay than the analysis's own.
         """
+        if wtp is not None:
+            return self._at(wtp).nmb(incremental, level)
+        _check_switch(incremental, "incremental")
 
         def columns(draws: Draws) -> dict[str, np.ndarray]:
             draws = draws.against(self._comparator) if incremental else draws
@@ -145,18 +167,30 @@ class CEATables:
 
         return self._by_threshold(columns)
 
-    def expected_loss(self) -> pd.DataFrame:
-        """Return each strategy's mean shortfall in net benefit from the best in each draw."""
+    def expected_loss(self, *, wtp: Any = None) -> pd.DataFrame:
+        """Return each strategy's mean shortfall in net benefit from the best in each draw.
+
+        Parameters
+        ----------
+        wtp : float or list of float, optional
+            Other values of willingness to pay than the analysis's own.
+        """
+        if wtp is not None:
+            return self._at(wtp).expected_loss()
         return self._by_threshold(lambda draws: {"loss": self._envelope(draws).loss})
 
-    def evpi(self, population: float | None = None) -> pd.DataFrame:
+    def evpi(self, population: float | None = None, *, wtp: Any = None) -> pd.DataFrame:
         """Return the expected value of perfect information for one person.
 
         Parameters
         ----------
         population : float, optional
             The discounted number of people affected (see `beneficiaries`). Adds `population_evpi`.
+        wtp : float or list of float, optional
+            Other values of willingness to pay than the analysis's own.
         """
+        if wtp is not None:
+            return self._at(wtp).evpi(population)
         table = self._each(
             lambda draws: pd.DataFrame(
                 {"wtp": self._wtp, "evpi": self._envelope(draws).loss.min(axis=0)}
@@ -253,6 +287,12 @@ class CEATables:
             return amount(wtp, "wtp")
         return float(self._wtp[0]) if len(self._wtp) == 1 else None
 
+    def _at(self, wtp: Any) -> "CEATables":
+        """Return the same analysis at other values of willingness to pay."""
+        other = copy.copy(self)
+        other._wtp, other._envelopes = thresholds(wtp), {}
+        return other
+
     def _level_or(self, level: float | None) -> float:
         return self._level if level is None else level
 
@@ -270,6 +310,15 @@ class CEATables:
 
     def _by_threshold(self, columns: Callable[[Draws], dict[str, np.ndarray]]) -> pd.DataFrame:
         return self._each(lambda draws: _tidy("wtp", self._wtp, self._strategies, columns(draws)))
+
+
+def _check_switch(value: Any, what: str) -> None:
+    """Refuse a threshold given by position, as to `icer`, which would otherwise count as true."""
+    if np.ndim(value) or value not in (False, True):
+        raise InputError(
+            f"{what} must be True or False, not {value!r:.60}. "
+            "Give thresholds by name, as in hs.cea(..., wtp=)."
+        )
 
 
 def _tidy(key: str, at: Any, strategies: pd.Index, columns: dict[str, np.ndarray]) -> pd.DataFrame:

@@ -123,3 +123,13 @@ def test_the_keys_of_a_dict_are_not_taken_for_its_values():
     ):
         with pytest.raises(hs.InputError, match="list of numbers"):
             call()
+
+
+def test_a_table_of_uptake_may_name_its_years():
+    base = hs.CohortModel(NEVER, **SHARED).simulate()
+    uptake = pd.DataFrame({"year": [2032, 2030, 2031], "New": [1, 0.1, 0.5]})
+    budget = hs.budget_impact(base, [100, 200, 300], uptake)
+    assert list(budget.frame["impact"]) == pytest.approx([9500, 98_000, 318_000])
+    for years in ([1, 2, 4], [1, 2, 2]):
+        with pytest.raises(hs.InputError, match="one row for each year"):
+            hs.budget_impact(base, 100, uptake.assign(year=years))

@@ -244,3 +244,27 @@ def test_an_effect_that_cannot_be_a_gain_is_questioned(psa):
         hs.cea(psa.rename(columns={"qalys": "dalys"}), effect="dalys")
     with pytest.raises(hs.InputError, match="effect is 'cost'"):
         hs.cea(psa, effect="cost")
+
+
+TWO_DRAWS = {
+    "draw": [1, 1, 2, 2],
+    "strategy": ["Old", "New", "Old", "New"],
+    "cost": [0, 5000, 0, 7000],
+    "qalys": [1.0, 1.5, 1.0, 1.25],
+}
+
+
+@pytest.mark.parametrize("table", ["ceac", "ceaf", "nmb", "expected_loss", "evpi"])
+@pytest.mark.parametrize("wtp", [20_000, [12_345, 40_000]])
+def test_a_table_takes_thresholds_of_its_own(table, wtp):
+    cea = hs.cea(TWO_DRAWS, wtp=[0, 1000])
+    before = getattr(cea, table)()
+    expected = getattr(hs.cea(TWO_DRAWS, wtp=wtp), table)()
+    pd.testing.assert_frame_equal(getattr(cea, table)(wtp=wtp), expected)
+    pd.testing.assert_frame_equal(getattr(cea, table)(), before)
+
+
+@pytest.mark.parametrize("method", ["ceac", "nmb", "plot_ceac", "plot_nmb"])
+def test_a_threshold_is_not_taken_for_a_switch(method):
+    with pytest.raises(hs.InputError, match="True or False, not 20000"):
+        getattr(hs.cea(TWO_DRAWS), method)(20_000)
