@@ -101,7 +101,10 @@ class Chain:
                 )
 
     def position(self, move: Any, what: str) -> int:
-        """Return the position of a move written as a pair, or as ``origin->destination``."""
+        """Return the position of a move written as a pair, or as text: ``1->2`` or ``1-2``."""
+        dashed = [f"{origin}-{destination}" for origin, destination in self.moves]
+        if isinstance(move, str) and move not in self.labels and dashed.count(move) == 1:
+            return dashed.index(move)
         is_pair = isinstance(move, tuple | list) and len(move) == 2
         label = f"{move[0]}->{move[1]}" if is_pair else move
         if label not in self.labels:

@@ -28,6 +28,8 @@ def read_formulas(formula: str, transitions: Any, covariates: Any, chain: Chain)
     sides = [right] * len(chain.moves)
     for move, text in own.items():
         position = chain.position(move, "covariates")
+        if isinstance(text, list | tuple) and all(isinstance(term, str) for term in text):
+            text = " + ".join(text) or "1"
         if not isinstance(text, str):
             raise InputError(
                 f"The formula for {chain.labels[position]!r} is {text!r}; it must be text such as "

@@ -1,5 +1,6 @@
 """Parametric survival regression."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -50,7 +51,8 @@ def survreg(
         A family's name, ``hs.Spline(...)``, ``hs.Piecewise(...)``, ``hs.FracPoly(...)``, or
         your own family.
     ancillary : dict or str, optional
-        Covariates for other parameters, as in ``{"shape": "arm"}``. A string applies to them all.
+        Covariates for other parameters, as in ``{"shape": "arm"}`` or ``"shape ~ arm"``. A string
+        that names no parameter applies to them all.
     weights : str or array, optional
         Case weights. Whole numbers count as repeated rows.
     background : str, float or array, optional
@@ -58,7 +60,8 @@ def survreg(
         survival, and ``fit.plus(background_curve)`` is all-cause survival.
     cure : {"mixture", "nonmixture"}, optional
         Add a cured fraction ``theta``. Its logit takes the formula's covariates, unless
-        ``ancillary={"theta": ...}`` gives it its own.
+        ``ancillary={"theta": ...}`` gives it its own. A formula, as in ``cure="~ arm"``, is
+        a mixture with those covariates for ``theta``.
     time_unit : {"years", "months", "weeks", "days"}
         The unit of the times in the data and in ``predict``. A model converts it to years.
     clock : {"reset", "forward"}, optional
@@ -129,7 +132,7 @@ class SurvivalModel(FitModel):
         check_choice("clock", clock, [None, "reset", "forward"])
         self.formula, self.time_unit, self.clock = formula, time_unit, clock
         left, right = split_formula(formula)
-        self._cure, ancillary = _cure_kind(cure, ancillary)
+        self._cure, ancillary = _cure_kind(cure, _by_parameter(ancillary), data)
         family = as_family(dist)
         sides = _right_sides(family, right, ancillary, cured=self._cure is not None)
 
@@ -230,15 +233,31 @@ class SurvivalModel(FitModel):
             return self._likelihood.value(x, self._weights(self._patients().weights))
 
 
-def _cure_kind(cure: Any, ancillary: Any) -> tuple[str | None, Any]:
+def _by_parameter(ancillary: Any) -> Any:
+    """Return formulas such as ``"shape ~ arm"`` as a dict, and anything else as it is."""
+    texts = ancillary if isinstance(ancillary, list | tuple) else [ancillary]
+    matches = [re.match(r"\s*(\w+)\s*~", text) for text in texts if isinstance(text, str)]
+    named = {match[1]: match.string for match in matches if match}
+    return named if named and len(named) == len(texts) else ancillary
+
+
+def _cure_kind(cure: Any, ancillary: Any, data: pd.DataFrame) -> tuple[str | None, Any]:
     """Return the kind of cure model. A formula in its place is a mixture with that for theta."""
     if cure is None or isinstance(cure, bool):
         return ("mixture" if cure else None), ancillary
-    if isinstance(cure, str) and "~" in cure and isinstance(ancillary, Mapping | None):
-        return "mixture", {"theta": cure, **(ancillary or {})}
-    kind = "nonmixture" if cure in ("non-mixture", "non_mixture") else cure
-    check_choice("cure", kind, ["mixture", "nonmixture"])
-    return kind, ancillary
+    kinds = ["mixture", "nonmixture"]
+    if isinstance(cure, str) and cure not in kinds:
+        if cure in ("non-mixture", "non_mixture"):
+            return "nonmixture", ancillary
+        is_formula = cure == "1" or cure in data.columns or re.search(r"[~+*:(]", cure)
+        if is_formula and isinstance(ancillary, Mapping | None):
+            if "theta" in (ancillary or {}):
+                raise InputError(
+                    f"Both cure={cure!r} and ancillary give covariates for 'theta'. Keep one."
+                )
+            return "mixture", {"theta": cure, **(ancillary or {})}
+    check_choice("cure", cure, kinds)
+    return cure, ancillary
 
 
 def _right_sides(family: Family, right: str, ancillary: Any, cured: bool) -> dict[str, str]:
@@ -266,7 +285,7 @@ def _right_sides(family: Family, right: str, ancillary: Any, cured: bool) -> dic
             raise InputError(
                 f"ancillary[{name!r}] is {quoted(side)}; give text such as 'arm + age'."
             )
-        sides[name] = side.strip().removeprefix("~").strip()
+        sides[name] = re.sub(rf"^\s*({re.escape(name)})?\s*~", "", side).strip()
     return sides
 
 

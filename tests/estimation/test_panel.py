@@ -310,3 +310,17 @@ def test_a_resample_that_loses_a_level_or_has_an_infinite_rate_is_redrawn(rare):
         resampled = fit.bootstrap(30, seed=1, max_failures=100)
     assert resampled.failures > 5
     assert resampled.draw(30)["Well->Dead:rate:x"].max() < 3
+
+
+def test_covariates_may_be_lists_under_dashed_transitions():
+    moves = {"Stable": ["Progression", "Death"], "Progression": ["Death"]}
+    visits = hs.datasets.load("onc3p").query("patient_id <= 200")
+
+    def fit(covariates):
+        return hs.panel_markov(
+            "state ~ age", visits, moves, "patient_id", exact=True, covariates=covariates
+        ).fit()
+
+    listed = fit({"Stable-Death": ["age", "female"], "Progression-Death": []})
+    written = fit({("Stable", "Death"): "age + female", ("Progression", "Death"): "1"})
+    assert listed.params.to_dict() == written.params.to_dict()

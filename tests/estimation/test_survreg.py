@@ -465,3 +465,28 @@ def test_a_spline_fits_every_transition_of_the_transplant_data(shared):
         spline, weibull = (hs.survreg(formula, rows, d).fit() for d in (hs.Spline(k=1), "weibull"))
         assert spline.converged
         assert spline.llf > weibull.llf
+
+
+@pytest.mark.parametrize(
+    "ancillary", ["shape ~ arm", ["shape~arm"], {"shape": "shape ~ arm"}, {"shape": "~ arm"}]
+)
+def test_an_ancillary_formula_may_name_its_parameter(ancillary):
+    fit = hs.survreg(ONE, DATA, ancillary=ancillary).fit()
+    plain = hs.survreg(ONE, DATA, ancillary={"shape": "arm"}).fit()
+    pd.testing.assert_series_equal(fit.params, plain.params)
+
+
+@pytest.mark.parametrize(
+    ("cure", "side"), [("arm", "arm"), ("theta ~ arm", "arm"), ("C(arm)", "C(arm)"), ("1", "1")]
+)
+def test_a_formula_for_cure_is_that_of_the_cured_fraction(cure, side):
+    model = hs.survreg(ARMS, DATA, cure=cure)
+    plain = hs.survreg(ARMS, DATA, cure="mixture", ancillary={"theta": side})
+    assert model._names == plain._names
+    params = np.full(len(plain._names), 0.1)
+    assert model.loglike(params) == plain.loglike(params)
+
+
+def test_two_formulas_for_one_parameter_are_refused():
+    refusal("'theta'", "Keep one", cure="~ arm", ancillary={"theta": "1"})
+    refusal("'shape'", ancillary=["shape ~ arm", "shape ~ 1"])
