@@ -1,5 +1,6 @@
 """Threshold analysis: the value of a parameter at which the decision turns."""
 
+import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -129,12 +130,15 @@ def threshold(
     )
     pairwise = comparator is not None or strategy is not None
     contests = [[reference, row] for row in rivals] if pairwise else [[reference, *rivals]]
-    turns = [turn for rows in contests for turn in _turns(benefit, grid, np.array(rows))]
+    change = benefit(grid) - benefit(grid)[reference]
+    with warnings.catch_warnings():
+        # The grid has given the model's warnings, which each step between its points would repeat.
+        warnings.simplefilter("ignore", ModelWarning)
+        turns = [turn for rows in contests for turn in _turns(benefit, grid, np.array(rows))]
     frame = pd.DataFrame(
         [(name, value, names[below], names[above], gap) for value, below, above, gap in turns],
         columns=["parameter", "value", "below", "above", "incremental_nmb"],
     )
-    change = benefit(grid) - benefit(grid)[reference]
     curve = pd.concat(
         [
             pd.DataFrame({"value": grid, "strategy": names[row], "incremental_nmb": change[row]})

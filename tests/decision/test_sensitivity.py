@@ -181,3 +181,20 @@ def test_scenarios_of_one_strategy_give_its_totals():
     result = hs.scenarios({"Base": model, "Cheap": model.replace(costs=125)})
     assert list(result.frame["cost"]) == [750, 125]
     assert "125" in str(result)
+
+
+def test_a_threshold_search_gives_the_models_warning_once():
+    new = hs.column("strategy") == "New"
+    model = hs.PartitionedSurvivalModel(
+        [hs.curve("exponential", rate=0.1), hs.curve("exponential", rate=0.2)],
+        states=["Stable", "Progressed", "Dead"],
+        strategies=["Old", "New"],
+        utility=0.5 + 0.1 * new,
+        costs={"Drug": hs.Fixed(1000, name="price") * new},
+        discount=0,
+        horizon=5,
+    )
+    with pytest.warns(hs.ModelWarning, match="cross") as caught:
+        turn = hs.threshold(model, "price", wtp=20_000, bounds=(0, 7000))
+    assert turn.value == pytest.approx(2000)
+    assert [each.filename for each in caught] == [__file__]
