@@ -227,3 +227,4 @@ if __name__ == "__main__":
             plot = result.plot_survival() if heading == "Outcomes" else result.plot()
         print(f"\n{summary}")
         plot.figure.savefig(folder / f"{heading.lower().replace(' ', '_')}.png")
+    print(f"The plots are saved in {folder.resolve()}")

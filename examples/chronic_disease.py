@@ -97,3 +97,4 @@ if __name__ == "__main__":
     base_case = model.simulate(times=np.arange(0, 46), replicates=200)
     base_case.plot_survival().figure.savefig(folder / "survival.png")
     cea.plot_ceac().figure.savefig(folder / "acceptability.png")
+    print(f"The plots are saved in {folder.resolve()}")

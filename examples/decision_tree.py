@@ -46,3 +46,4 @@ if __name__ == "__main__":
 
     Path("output").mkdir(exist_ok=True)
     cea.plot_plane(wtp=20_000).figure.savefig("output/decision_tree_plane.png")
+    print(f"The plot is saved in {Path('output').resolve()}")

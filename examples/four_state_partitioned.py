@@ -43,3 +43,4 @@ if __name__ == "__main__":
 
     Path("output").mkdir(exist_ok=True)
     psa.plot_states().savefig("output/four_state_partitioned_states.png")
+    print(f"The plot is saved in {Path('output').resolve()}")

@@ -78,3 +78,4 @@ if __name__ == "__main__":
     Path("output").mkdir(exist_ok=True)
     model.plot().figure.savefig("output/hip_states.png")
     psa.plot_ceac().figure.savefig("output/hip_acceptability.png")
+    print(f"The plots are saved in {Path('output').resolve()}")

@@ -38,3 +38,4 @@ if __name__ == "__main__":
 
     Path("output").mkdir(exist_ok=True)
     psa.plot_states().savefig("output/multinomial_states.png")
+    print(f"The plot is saved in {Path('output').resolve()}")

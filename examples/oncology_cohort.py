@@ -59,3 +59,4 @@ if __name__ == "__main__":
     Path("output").mkdir(exist_ok=True)
     model.plot().figure.savefig("output/oncology_cohort_diagram.png")
     psa.plot_states().savefig("output/oncology_cohort_states.png")
+    print(f"The plots are saved in {Path('output').resolve()}")

@@ -46,7 +46,7 @@ folder = Path("output/oncology_individual")
 folder.mkdir(parents=True, exist_ok=True)
 plots = {
     "states": psa.plot_states(),
-    "plane": cea.plot_plane(),
+    "plane": cea.plot_plane(wtp=100_000),
     "acceptability": cea.plot_ceac(),
     "acceptability_frontier": cea.plot_ceaf(),
     "evpi": cea.plot_evpi(),

@@ -44,3 +44,4 @@ if __name__ == "__main__":
     Path("output").mkdir(exist_ok=True)
     psa.plot_survival().savefig("output/oncology_partitioned_survival.png")
     cea.plot_ceac().figure.savefig("output/oncology_partitioned_acceptability.png")
+    print(f"The plots are saved in {Path('output').resolve()}")
