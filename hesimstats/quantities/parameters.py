@@ -2,8 +2,9 @@
 
 import math
 import uuid
-from functools import cached_property
-from typing import Any
+from collections.abc import Callable
+from functools import cached_property, wraps
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from scipy import special
@@ -14,6 +15,7 @@ from hesimstats.quantities.scope import Scope
 
 Z95 = float(special.ndtri(0.975))
 Pair = tuple[float, float]
+Init = TypeVar("Init", bound=Callable[..., None])
 
 
 def checked_name(name: object) -> str | None:
@@ -21,6 +23,24 @@ def checked_name(name: object) -> str | None:
     if name is not None and (not isinstance(name, str) or not name.strip()):
         raise InputError(f"name is {name!r}; it must be some text, or None.")
     return name
+
+
+def _by_keyword(forms: str) -> Callable[[Init], Init]:
+    """Make a constructor say which keywords it takes when it is given bare numbers."""
+
+    def decorate(init: Init) -> Init:
+        @wraps(init)
+        def checked(self: Any, *bare: Any, **named: Any) -> None:
+            if bare:
+                raise TypeError(
+                    f"{type(self).__name__} takes no positional arguments, as they could be read "
+                    f"in several ways. Name them: {forms}."
+                )
+            init(self, **named)
+
+        return cast(Init, checked)
+
+    return decorate
 
 
 class Uncertain(Quantity):
@@ -140,6 +160,7 @@ class Beta(Parameter):
 
     _support = (0.0, 1.0)
 
+    @_by_keyword("(a=, b=) or (mean=, se=)")
     def __init__(
         self,
         *,
@@ -191,6 +212,7 @@ class Gamma(Parameter):
 
     _support = (0.0, math.inf)
 
+    @_by_keyword("(shape=, scale=), (shape=, rate=) or (mean=, se=)")
     def __init__(
         self,
         *,
@@ -246,6 +268,7 @@ class LogNormal(Parameter):
 
     _support = (0.0, math.inf)
 
+    @_by_keyword("(meanlog=, sdlog=), (median=, ci=) or (mean=, se=)")
     def __init__(
         self,
         *,

@@ -17,6 +17,8 @@ STEP_TOLERANCE = 1e-9
 # may be smooth, so it looks back only far enough to clear rounding.
 BEFORE_STEP, BEFORE_ANY = 1e-7, 1e-11
 _LEFT_TOLERANCE = 1e-12
+# Up to this many factors, a product keeps the grouping it was written with.
+_LONG_PRODUCT = 16
 
 COMPARISONS = {
     np.less: "<",
@@ -153,6 +155,10 @@ class Operation(Quantity):
         self.ufunc, self.operands = ufunc, operands
 
     @cached_property
+    def _factors(self) -> int:
+        return sum(map(_factors, self.operands)) if self.ufunc is np.multiply else 1
+
+    @cached_property
     def _jumps_with_time(self) -> bool:
         discontinuous = self.ufunc in COMPARISONS or self.ufunc in ROUNDINGS
         return discontinuous and not CLOCKS.isdisjoint(self._needs)
@@ -227,10 +233,28 @@ def operate(ufunc: np.ufunc, *operands: Any) -> Quantity:
     """Return the quantity for a ufunc of numbers and quantities."""
     text = ufunc in (np.equal, np.not_equal)
     parts = tuple(as_quantity(x, f"An operand of {ufunc.__name__}", text=text) for x in operands)
+    if ufunc is np.multiply:
+        return _product(*parts)
     if ufunc is not np.add:
         return Operation(ufunc, parts)
     left, right = parts
     return Sum((*left.operands, right) if type(left) is Sum else parts)
+
+
+def _product(left: Quantity, right: Quantity) -> Quantity:
+    """Return a product. A long one is regrouped as it grows, so that it does not nest deeply."""
+    if _factors(right) > max(_factors(left), _LONG_PRODUCT):
+        left, right = right, left
+    while isinstance(left, Operation) and left._factors > max(_factors(right), _LONG_PRODUCT):
+        earlier, last = left.operands
+        if _factors(last) > _factors(right):
+            break
+        left, right = earlier, Operation(np.multiply, (last, right))
+    return Operation(np.multiply, (left, right))
+
+
+def _factors(quantity: Quantity) -> int:
+    return quantity._factors if isinstance(quantity, Operation) else 1
 
 
 def is_quantity_like(value: object) -> bool:

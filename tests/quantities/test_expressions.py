@@ -166,3 +166,15 @@ def test_one_row_of_a_frame_gives_columns_and_history():
 
 def test_a_log_normal_of_nothing_is_a_constant():
     assert values(hs.LogNormal(mean=0, se=0), draws=2) == [0, 0]
+
+
+@pytest.mark.parametrize("on_the_left", [True, False])
+def test_a_long_product_does_not_nest_deeply(on_the_left):
+    product, expected = 1, 1.0
+    for k in range(1500):
+        value = 1 + k / 1e6
+        factor = hs.Fixed(value) if k % 3 else 0.5 * hs.Fixed(2 * value)
+        product = factor * product if on_the_left else product * factor
+        expected *= value
+    copied = pickle.loads(pickle.dumps(product))
+    assert hs.evaluate(copied)["value"].item() == pytest.approx(expected, rel=1e-11)

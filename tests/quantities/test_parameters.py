@@ -151,3 +151,9 @@ def test_the_first_draws_are_a_shorter_run_whatever_else_is_drawn(n, seed):
     short = hs.DecisionModel(["A"], qalys=parts).simulate(n, seed).parameters
     long = hs.DecisionModel(["A"], qalys=[hs.Normal(0, 1), *parts]).simulate(50, seed).parameters
     pd.testing.assert_frame_equal(short, long.loc[: n - 1, short.columns], check_exact=True)
+
+
+@pytest.mark.parametrize("kind", [hs.Beta, hs.Gamma, hs.LogNormal])
+def test_bare_numbers_are_told_the_keywords(kind):
+    with pytest.raises(TypeError, match=r"Name them: .*\(mean=, se=\)"):
+        kind(2, 3)
