@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
-from hesimstats.errors import InputError, ModelWarning, warn
+from hesimstats.errors import InputError, ModelWarning, quoted, warn
 
 if TYPE_CHECKING:
     from hesimstats.simulation.states import States
@@ -21,10 +21,36 @@ def check_names(names: Iterable[Any], kind: str) -> None:
             raise InputError(f"A {kind} is named {name!r}; give each a string or a number.")
 
 
+def sounds_dead(name: Any) -> bool:
+    """Return whether a state's name says that it is death."""
+    return bool(_DEATH.search(str(name)))
+
+
+def check_deaths(states: "States", starting: set[int]) -> None:
+    """Warn of an absorbing state that was evidently meant to be a living one."""
+    named = {k for k in states.dead if sounds_dead(states.names[k])}
+    all_start_dead = starting.isdisjoint(states.living)
+    nobody_dies = bool(named) and not any(k in starting or states.can_move(None, k) for k in named)
+    for k in sorted(set(states.dead) - named):
+        # A start read from a column lists every state, so says nothing of any one.
+        starts_here = k in starting and len(starting) < len(states)
+        if starts_here and (named or all_start_dead):
+            sign = "patients start there"
+        elif nobody_dies and states.can_move(None, k):
+            sign = f"nothing leads to {quoted(states.names[min(named)])}"
+        else:
+            continue
+        warn(
+            f"{quoted(states.names[k])} has no way out, so it counts as dead, though {sign}. If "
+            "it is a living state, list it in alive=.",
+            ModelWarning,
+        )
+
+
 def check_spelling(states: "States", starting: set[int]) -> None:
     """Object to a dead state whose name is one slip of the hand from a living one's."""
     for name in (str(states.names[k]) for k in states.dead):
-        for k in () if _DEATH.search(name) else states.living:
+        for k in () if sounds_dead(name) else states.living:
             meant = str(states.names[k])
             if not _is_slip(name, meant):
                 continue

@@ -16,7 +16,7 @@ from hesimstats.simulation.model import Model
 from hesimstats.simulation.outcomes import Outcomes
 from hesimstats.simulation.reading import read_values
 from hesimstats.simulation.results import Layout
-from hesimstats.simulation.spelling import check_spelling
+from hesimstats.simulation.spelling import check_deaths, check_spelling
 from hesimstats.simulation.states import States, read_start, require_clocks, start_shares
 from hesimstats.simulation.terms import Move, Term
 
@@ -54,6 +54,7 @@ class StateModel(Model):
         starting = {k for k, share in enumerate(self._start) if not is_zero(share)}
         check_spelling(self._states, starting)
         self._measures, terms = read_values(self._states, starting, horizon, given)
+        check_deaths(self._states, starting)
         self._terms = [term for term in terms if self._can_pay(term)]
 
     def _can_pay(self, term: Term) -> bool:

@@ -17,6 +17,7 @@ from hesimstats.quantities.node import altered
 from hesimstats.quantities.quantity import Quantity, as_quantity, is_quantity_like
 from hesimstats.quantities.setting import Share
 from hesimstats.simulation.cohort.rows import Remainder
+from hesimstats.simulation.spelling import sounds_dead
 from hesimstats.simulation.states import REST
 from hesimstats.simulation.values import chooses_forms
 
@@ -58,6 +59,7 @@ class Transitions:
     def __init__(self, transitions: Any) -> None:
         self.names: list[Any] = []
         self.direct: set[tuple[Any, Any]] = set()
+        self._listed: dict[Any, list[Any]] = {}
         found = self._table(transitions)
         self.names = list(dict.fromkeys(self.names))
         self.checks = [(a, check) for (a, b), check in found.items() if a == b]
@@ -65,6 +67,21 @@ class Transitions:
         if not self.exits and len(self.names) > 1:
             # Nobody moves at all, which does not make the first state death.
             self.exits = {(self.names[0], name): ZERO for name in self.names[1:]}
+        self.exits |= dict.fromkeys(self._idle_exits(), ZERO)
+
+    def _idle_exits(self) -> list[tuple[Any, Any]]:
+        """Return the exits of 0 that show a state to be living: ``{"Sick": 1, "Dead": 0}``.
+
+        In a whole matrix, two absorbing states each have a 0 for the other, which shows nothing.
+        """
+        absorbing = set(self.names) - {a for a, _ in self.exits}
+        return [
+            (a, b)
+            for a, row in self._listed.items()
+            if a in absorbing and not sounds_dead(a)
+            for b in row
+            if b in absorbing and a not in self._listed.get(b, ())
+        ]
 
     def _table(self, table: Any) -> dict[tuple[Any, Any], Quantity]:
         if chooses_forms(table):
@@ -92,6 +109,7 @@ class Transitions:
         if not isinstance(row, Mapping):
             raise InputError(f"transitions[{origin}] must be {{destination: ...}}, not {row!r}.")
         self.names += row
+        self._listed.setdefault(origin, []).extend(row)
         if any(isinstance(entry, Curve) for entry in row.values()):
             return self._competing(origin, row)
         return _probabilities(origin, row)

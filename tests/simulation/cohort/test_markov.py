@@ -75,6 +75,25 @@ def test_models_without_death_and_with_a_living_absorbing_state(total):
     assert total(cohort({"Well": {}}, alive="Well"), "life_years") == 10
 
 
+@pytest.mark.parametrize("stay", [1.0, hs.REST])
+def test_an_exit_of_zero_to_death_shows_a_state_to_be_living(stay, total):
+    model = cohort({"Well": {"Sick": 0.1}, "Sick": {"Sick": stay, "Dead": 0}})
+    assert total(model, "life_years") == pytest.approx(10)
+    assert total(model.replace(start="Sick"), "life_years") == pytest.approx(10)
+
+
+def test_a_whole_matrix_warns_of_an_absorbing_state_that_looks_living(total):
+    def square(rows):
+        return pd.DataFrame(rows, index=["Well", "Sick", "Dead"], columns=["Well", "Sick", "Dead"])
+
+    with pytest.warns(hs.ModelWarning, match="'Sick'.*nothing leads to 'Dead'.*alive="):
+        cohort(square([[0.9, 0.1, 0], [0, 1, 0], [0, 0, 1]]))
+    with pytest.warns(hs.ModelWarning, match="'Sick'.*start there"):
+        cohort(square(np.eye(3)), start="Sick")
+    assert total(cohort(square(np.eye(3)), start="Sick", alive="Sick"), "life_years") == 10
+    assert total(cohort(square([[0, 0.5, 0.5], [0, 1, 0], [0, 0, 1]])), "life_years") == 0.5
+
+
 @pytest.mark.parametrize("shares", list(permutations([0.33, 0.56, 0.11])))
 def test_sums_that_miss_one_by_rounding_leave_exactly_zero(shares, trace):
     row = dict(zip("BCD", shares, strict=True))
