@@ -11,6 +11,8 @@ from hesimstats.quantities.scope import Flags, merge_flags
 from hesimstats.simulation.memory import require_memory
 
 DISCOUNTED, UNDISCOUNTED = 0, 1
+# The relative difference between two runs that their integration grids can account for.
+_GRID_ERROR = 0.01
 _BY_DRAW = ("amounts", "occupancy", "timed", "error")
 
 
@@ -81,6 +83,17 @@ class Tallies:
     error: np.ndarray | None = None
     notes: list[str] = field(default_factory=list)
     flags: Flags = field(default_factory=dict)
+
+    def match_totals(self, first: "Tallies") -> None:
+        """Make `timed` sum to the totals of a first run, which integrated on an uncut grid."""
+        if self.timed is None:
+            return
+        gap = (first.amounts - self.amounts).sum(axis=3, keepdims=True)
+        if gap.any():
+            sizes = np.abs(self.timed)
+            size = sizes.cumsum(axis=3)[:, :, :, -1:]
+            is_slight = np.abs(gap) < _GRID_ERROR * size
+            self.timed += sizes * np.divide(gap, size, out=np.zeros(gap.shape), where=is_slight)
 
 
 class BlockEngine(Protocol):

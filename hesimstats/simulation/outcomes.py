@@ -87,6 +87,7 @@ class Outcomes:
                 raise InputError(
                     "Results over time need a grid: run the model with times=, in years."
                 )
+            more.match_totals(self._tallies)
             self._tallies = replace(
                 self._tallies, **{key: getattr(more, key) for key in (name, labels)}
             )

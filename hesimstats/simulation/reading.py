@@ -10,9 +10,9 @@ import numpy as np
 from hesimstats.errors import InputError, ModelWarning, listing, quoted, warn
 from hesimstats.quantities.algebra import ONE, if_chosen, in_state, is_zero
 from hesimstats.quantities.lookups import Choice, LevelIndex, named_levels, where
-from hesimstats.quantities.node import altered, walk
+from hesimstats.quantities.node import altered, rewrite, walk
 from hesimstats.quantities.quantity import STEP_TOLERANCE, Quantity, as_quantity
-from hesimstats.quantities.variables import time
+from hesimstats.quantities.variables import Variable, time
 from hesimstats.simulation.measures import Measure, list_measures
 from hesimstats.simulation.states import States
 from hesimstats.simulation.terms import Flow, Moment, Move, Overlay, Term
@@ -38,7 +38,7 @@ def read_values(
         found = _merged(list(reader.terms(value, place, None)))
         if measure.column in states.names and not _names_a_state(value):
             reader.refuse_other_states(found, measure.column, place)
-        terms += found
+        terms += [_counting_entry(term, states) for term in found]
     covered = _covered(utility, states)
     if absent := [states.names[k] for k in states.living if states.names[k] not in covered]:
         raise InputError(
@@ -46,6 +46,20 @@ def read_values(
             "if it is 0; one-off losses can go in qalys=."
         )
     return [measure for measure, _, _ in listed], terms
+
+
+def _counting_entry(term: Term, states: States) -> Term:
+    """Return a term in which ``hs.visits`` of the state being entered includes that entry."""
+    if not isinstance(term, Move) or term.entering is None:
+        return term
+    key = f"visits:{states.names[term.entering]}"
+    if key not in term.amount._needs:
+        return term
+    amount = rewrite(
+        term.amount,
+        lambda node: node + 1 if isinstance(node, Variable) and node.key == key else None,
+    )
+    return altered(term, amount=amount)
 
 
 def _names_a_state(value: Any) -> bool:

@@ -231,3 +231,35 @@ def test_treatment_in_a_first_state_among_many_patients(either_path, leaving, ch
     by_path = built.simulate(6, seed=1, replicates=20).totals()["x"]
     assert by_path.std() > 0
     assert by_path.mean() == pytest.approx(built.simulate(replicates=1).totals()["x"][0], rel=0.02)
+
+
+def test_time_on_treatment_by_time_sums_to_its_total():
+    dying = hs.curve("exponential", rate=0.2)
+    model = hs.IndividualModel(
+        {"Well": {"Sick": dying, "Dead": dying}, "Sick": {"Dead": dying}},
+        strategies=["A"],
+        costs={"Drug": hs.during(hs.curve("weibull", shape=1.1, scale=2), 100, until=3)},
+        discount=0.035,
+        horizon=10,
+    )
+    outcomes = model.simulate(seed=1, replicates=3000, times=[0, 0.31, 1.07, 2.53])
+    total = outcomes.totals()["cost"].item()
+    assert outcomes.by_time()["cost"].sum() == pytest.approx(total, rel=1e-12)
+
+
+def test_visits_include_the_entry_that_is_paid_for():
+    count = hs.visits("Sick")
+    model = hs.IndividualModel(
+        {"Well": {"Sick": hs.after(1)}, "Sick": {"Well": hs.after(1)}},
+        strategies=["A"],
+        outcomes={
+            "entering": hs.once(count, entering="Sick"),
+            "leaving": hs.once(count, leaving="Sick"),
+            "first": hs.once(hs.by(count, {1: 7}, default=0), entering="Sick"),
+            "chosen": hs.where(count == 1, hs.once(5, entering="Sick"), 0),
+        },
+        discount=0,
+        horizon=6.5,
+    )
+    found = model.simulate(replicates=2).totals()[["entering", "leaving", "first", "chosen"]]
+    assert found.iloc[0].tolist() == [6, 6, 7, 5]
