@@ -14,6 +14,6 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
     except ImportError as error:
         raise ImportError(
             f"{purpose} needs {module}, which comes with hesimstats[{extra}]. In your clone of "
-            f'hesimstats, run: pip install ".[{extra}]"',
+            f'hesimstats, run: pip install -e ".[{extra}]"',
             name=module,
         ) from error

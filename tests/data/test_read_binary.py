@@ -59,7 +59,7 @@ def test_each_format_gives_the_same_frame_and_is_refused_if_cut_short(tmp_path, 
 def test_a_missing_extra_gives_the_install_command(tmp_path, monkeypatch, suffix, module, extra):
     WRITERS[suffix](TRIAL, path := tmp_path / f"trial.{suffix}")
     monkeypatch.setitem(sys.modules, module, None)
-    with pytest.raises(ImportError, match=rf'pip install "\.\[{extra}\]"'):
+    with pytest.raises(ImportError, match=rf'pip install -e "\.\[{extra}\]"'):
         hs.read(path)
 
 
