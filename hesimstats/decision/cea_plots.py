@@ -74,13 +74,13 @@ class CEAPlots(CEATables):
             self.expected_loss(), "loss", self._money("Expected loss per person"), ax
         )
 
-    def plot_evpi(self, population: float | None = None, *, ax: "Axes | None" = None) -> Any:
+    def plot_evpi(self, *, population: float | None = None, ax: "Axes | None" = None) -> Any:
         """Plot the expected value of perfect information, for one person or a `population`."""
         from hesimstats.plotting.lines import plot_lines
 
         alone = population is None
         return plot_lines(
-            self.evpi(population),
+            self.evpi(population=population),
             "wtp",
             "evpi" if alone else "population_evpi",
             hue=self._panel,

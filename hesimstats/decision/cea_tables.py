@@ -179,7 +179,7 @@ class CEATables:
             return self._at(wtp).expected_loss()
         return self._by_threshold(lambda draws: {"loss": self._envelope(draws).loss})
 
-    def evpi(self, population: float | None = None, *, wtp: Any = None) -> pd.DataFrame:
+    def evpi(self, *, population: float | None = None, wtp: Any = None) -> pd.DataFrame:
         """Return the expected value of perfect information for one person.
 
         Parameters
@@ -190,7 +190,7 @@ class CEATables:
             Other values of willingness to pay than the analysis's own.
         """
         if wtp is not None:
-            return self._at(wtp).evpi(population)
+            return self._at(wtp).evpi(population=population)
         table = self._each(
             lambda draws: pd.DataFrame(
                 {"wtp": self._wtp, "evpi": self._envelope(draws).loss.min(axis=0)}
