@@ -16,23 +16,6 @@ from hesimstats._parallel import map_tasks
 # The work is defined inside each test, as in a notebook: no worker could import it.
 
 
-@pytest.fixture(scope="module")
-def dask():
-    distributed = pytest.importorskip("distributed")
-    with (
-        distributed.LocalCluster(
-            n_workers=2,
-            threads_per_worker=1,
-            processes=True,
-            host="127.0.0.1",
-            dashboard_address=None,
-            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-        ) as cluster,
-        distributed.Client(cluster, set_as_default=False) as client,
-    ):
-        yield client
-
-
 def process_pool():
     return ProcessPoolExecutor(2, mp_context=multiprocessing.get_context("spawn"))
 
