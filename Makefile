@@ -20,9 +20,11 @@ lint: $(VENV)/with-lint
 	PATH="$(abspath $(BIN)):$$PATH" cython-lint $(filter-out %.h,$(KERNELS))
 	$(BIN)/lint-imports
 
+# Runs every snippet, lesson and example. PAGES="cohort trees" builds only those; see docs/conf.py.
+docs: MANUAL = build/$(if $(PAGES),pages,docs)
 docs: $(VENV)/with-docs
-	$(BIN)/sphinx-build -q -W --keep-going docs build/docs
-	@echo "The manual is at build/docs/index.html"
+	$(ONE_THREAD) PAGES="$(PAGES)" $(BIN)/sphinx-build -q -W --keep-going docs $(MANUAL)
+	@echo "The manual is at $(MANUAL)/index.html"
 
 lessons: $(VENV)/with-docs
 	mkdir -p build/lessons

@@ -1,0 +1,64 @@
+"""Read a plain Markdown page as a notebook, and decide when it must run again."""
+
+import hashlib
+import re
+import shutil
+from importlib.metadata import distributions
+from pathlib import Path
+from typing import Any
+
+from myst_nb.core.read import read_myst_markdown_notebook
+from nbformat import NotebookNode
+from sphinx.application import Sphinx
+from sphinx.environment import BuildEnvironment
+
+import hesimstats
+
+ROOT = Path(__file__).parents[2]
+FENCE = re.compile(r"^```python\b *(.*)$", re.MULTILINE)
+# What may follow "```python", and the tag that it gives the cell.
+TAGS = {"warns": "warns", "raises": "raises-exception", "hidden": "remove-input"}
+
+
+def read(text: str) -> NotebookNode:
+    """Return a page as a notebook, with a code cell for each Python fence."""
+    notebook = read_myst_markdown_notebook(FENCE.sub("```{code-cell}", text), add_source_map=True)
+    snippets = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    for cell, words in zip(snippets, FENCE.findall(text), strict=True):
+        cell.metadata["tags"] = [TAGS[word] for word in words.split()]
+    notebook.metadata.pop("jupyter", None)
+    notebook.metadata["kernelspec"] = {"name": "python3", "display_name": "", "language": "python"}
+    if not snippets:
+        notebook.metadata["mystnb"] = {"execution_mode": "off"}
+    return notebook
+
+
+def fingerprint() -> str:
+    """Return a hash of all that a page's output depends on, but for its own snippets."""
+    digest = hashlib.sha256()
+    folders = [*map(Path, hesimstats.__path__), ROOT / "datasets", ROOT / "examples"]
+    for folder in [*folders, Path(__file__).parent]:
+        for path in sorted(folder.rglob("*")):
+            if path.is_file() and "__pycache__" not in path.parts:
+                digest.update(path.name.encode() + path.read_bytes())
+    digest.update(str(sorted({f"{each.name} {each.version}" for each in distributions()})).encode())
+    return digest.hexdigest()[:16]
+
+
+def choose_cache(app: Sphinx, config: Any) -> None:
+    """Keep outputs in a folder named by the fingerprint, and drop those of any other."""
+    cache = Path(app.outdir).parent / "outputs" / fingerprint()
+    for other in cache.parent.glob("*"):
+        if other != cache:
+            shutil.rmtree(other)
+    config.nb_execution_cache_path = str(cache)
+
+
+def read_every_page(app: Sphinx, env: BuildEnvironment, *changes: set[str]) -> list[str]:
+    """Have Sphinx read unchanged pages too, or one that failed would pass at the next build."""
+    return [name for name in env.found_docs if env.doc2path(name).suffix == ".md"]
+
+
+def setup(app: Sphinx) -> None:
+    app.connect("config-inited", choose_cache)
+    app.connect("env-get-outdated", read_every_page)
