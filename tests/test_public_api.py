@@ -25,6 +25,7 @@ PINNED = Path(__file__).with_name("public_api.txt")
 REFERENCE = Path(__file__).parents[1] / "docs" / "api"
 BY_POSITION = (Parameter.POSITIONAL_ONLY, Parameter.POSITIONAL_OR_KEYWORD)
 GATHERING = (Parameter.VAR_POSITIONAL, Parameter.VAR_KEYWORD)
+MADE_FOR_THE_USER = (hs.Outcomes, hs.Quantity, hs.Curve)
 
 
 def published():
@@ -71,7 +72,7 @@ def surface():
     found = {"FitModel.fit": signature(FitModel.fit)}
     for name, item in published().items():
         maker = item.__init__ if inspect.isclass(item) else item
-        is_called = inspect.isfunction(maker) and item not in (hs.Outcomes, hs.Quantity, hs.Curve)
+        is_called = inspect.isfunction(maker) and item not in MADE_FOR_THE_USER
         found[name] = signature(maker) if is_called else ""
     for cls in filter(inspect.isclass, in_the_reference()):
         for name, member in members(cls).items():
@@ -213,13 +214,13 @@ def test_running_a_model_loads_no_fitting_or_plotting_library():
     assert not loaded & {"statsmodels", "lifelines", "matplotlib", "seaborn"}
 
 
-if __name__ == "__main__":
-    refresh(PINNED)
-
-
 @pytest.mark.parametrize("path", MOVED)
 def test_a_module_path_of_the_reference_imports_the_same_objects(path):
     old, new = (importlib.import_module(f"hesimstats.{name}") for name in (path, MOVED[path]))
     names = [name for name in vars(new) if not name.startswith("_")]
     assert all(getattr(old, name) is getattr(new, name) for name in names)
     assert attrgetter(path)(hs) is old
+
+
+if __name__ == "__main__":
+    refresh(PINNED)

@@ -80,6 +80,12 @@ class CurveLike:
 
         A background keeps the clock it has stated, and a life table is always on the model's.
 
+        Parameters
+        ----------
+        clock : {"reset", "forward"}
+            ``"reset"`` starts its time afresh on each entry to the state (semi-Markov).
+            ``"forward"`` counts from the start of the model (Markov).
+
         Examples
         --------
         >>> hs.curve("gompertz", shape=0.1, rate=0.01).on_clock("forward").clock
@@ -97,6 +103,12 @@ class CurveLike:
     def given(self, **covariates: Any) -> Any:
         """Return the curve with some covariates fixed, or read from other quantities.
 
+        Parameters
+        ----------
+        **covariates : float, str or Quantity
+            For each column that the curve reads, by name: a number, a level, or a quantity to read
+            in its place. Columns that are not named stay as they are.
+
         Examples
         --------
         >>> by_age = hs.curve("exponential", rate=hs.column("age") / 1000)
@@ -107,6 +119,11 @@ class CurveLike:
 
     def hazard_ratio(self, hr: Any) -> "Curve":
         """Multiply the hazard by ``hr``, which may vary with ``hs.time`` and ``hs.time_in_state``.
+
+        Parameters
+        ----------
+        hr : float or Quantity
+            The hazard ratio, at least 0. Below 1, the event comes later.
 
         Examples
         --------
@@ -121,6 +138,11 @@ class CurveLike:
         """Stretch time by ``a``, so that survival is S(t / a).
 
         If ``a`` varies with time, the curve's clock runs at the pace 1 / a.
+
+        Parameters
+        ----------
+        a : float or Quantity
+            The time ratio, or acceleration factor, above 0. Above 1, the event comes later.
 
         Examples
         --------
@@ -152,6 +174,13 @@ class CurveLike:
     def splice(self, later: Any, at: Any) -> "Curve":
         """Follow this curve up to the time ``at`` on its clock, and ``later``'s hazard from then.
 
+        Parameters
+        ----------
+        later : Curve or survival fit
+            The tail. It is read at the same times, and does not start afresh at ``at``.
+        at : float or Quantity
+            The years at which the tail takes over.
+
         Examples
         --------
         >>> early, late = hs.curve("exponential", rate=0.3), hs.curve("exponential", rate=0.1)
@@ -182,6 +211,11 @@ class CurveLike:
     def floor(self, background: Any) -> "Curve":
         """Keep the hazard from falling below that of ``background``, such as a life table's curve.
 
+        Parameters
+        ----------
+        background : Curve or survival fit
+            The least hazard, such as ``table.curve(age=..., sex=...)`` for the general population.
+
         Examples
         --------
         >>> falling = hs.curve("weibull", shape=0.5, scale=4)
@@ -196,6 +230,11 @@ class CurveLike:
 
         A life table takes the place of any that a relative-survival fit was given.
 
+        Parameters
+        ----------
+        background : Curve or survival fit
+            The hazard to add, such as that of death from other causes.
+
         Examples
         --------
         >>> both = hs.curve("exponential", rate=0.2).plus(hs.curve("exponential", rate=0.05))
@@ -209,6 +248,13 @@ class CurveLike:
 
         Survival is ``fraction + (1 - fraction) * S``, or with ``kind="nonmixture"``,
         ``fraction ** (1 - S)``. Follow it with `plus` or `floor` so that the cured die too.
+
+        Parameters
+        ----------
+        fraction : float or Quantity
+            The share who are cured, from 0 to 1. In a non-mixture model it must be above 0.
+        kind : {"mixture", "nonmixture"}
+            Which of the two formulas applies.
 
         Examples
         --------
@@ -231,6 +277,11 @@ class CurveLike:
     def survival(self, t: Any) -> Quantity:
         """Return the probability of no event by ``t`` years on the curve's clock.
 
+        Parameters
+        ----------
+        t : float or Quantity
+            Years on the curve's clock. For several, give ``hs.time`` and then `evaluate`.
+
         Examples
         --------
         >>> curve = hs.curve("weibull", shape=1.5, scale=5)
@@ -241,6 +292,11 @@ class CurveLike:
 
     def hazard(self, t: Any) -> Quantity:
         """Return the hazard a year at ``t``. It is 0 on the flat steps of a Kaplan-Meier curve.
+
+        Parameters
+        ----------
+        t : float or Quantity
+            Years on the curve's clock. For several, give ``hs.time`` and then `evaluate`.
 
         Examples
         --------
@@ -253,6 +309,11 @@ class CurveLike:
     def cumhaz(self, t: Any) -> Quantity:
         """Return the cumulative hazard at ``t``, which is minus the log of survival.
 
+        Parameters
+        ----------
+        t : float or Quantity
+            Years on the curve's clock. For several, give ``hs.time`` and then `evaluate`.
+
         Examples
         --------
         >>> hs.evaluate(hs.curve("gamma", shape=2, rate=1).cumhaz(800))["value"].round(1).tolist()
@@ -263,6 +324,11 @@ class CurveLike:
     def quantile(self, p: Any) -> Quantity:
         """Return the years until a share ``p`` have had the event; infinite if that many never do.
 
+        Parameters
+        ----------
+        p : float or Quantity
+            The probability of having had the event, from 0 to 1. The median is at 0.5.
+
         Examples
         --------
         >>> hs.evaluate(hs.curve("exponential", rate=0.1).quantile(0.1))["value"].round(4).tolist()
@@ -272,6 +338,11 @@ class CurveLike:
 
     def mean(self, upto: Any = None) -> Quantity:
         """Return the mean years to the event, which may be infinite, or those within ``upto``.
+
+        Parameters
+        ----------
+        upto : float or Quantity, optional
+            The years to which the mean is restricted. By default there is no limit.
 
         Examples
         --------

@@ -206,7 +206,13 @@ class Mortality(Curve, Cumulative):
         return self
 
     def mean(self, upto: Any = None) -> Quantity:
-        """Return the mean years to death, or those within ``upto``."""
+        """Return the mean years to death, or those within ``upto``.
+
+        Parameters
+        ----------
+        upto : float or Quantity, optional
+            The years to which the mean is restricted. By default there is no limit.
+        """
         mean = super().mean(upto)
         table = self.table
         if table._may_be_cut and not mean._needs:  # A model looks at the rest, when it is run.

@@ -143,7 +143,14 @@ class LookUp(ChosenQuantity):
     """A table, or a switch among quantities, which reads columns by name as a fit does."""
 
     def given(self, **covariates: Any) -> "LookUp":
-        """Return it with some columns fixed, or read from other quantities such as attributes."""
+        """Return it with some columns fixed, or read from other quantities such as attributes.
+
+        Parameters
+        ----------
+        **covariates : float, str or Quantity
+            For each column that the table reads, by name: a number, a level, or a quantity to read
+            in its place.
+        """
         return given(self, covariates)
 
 

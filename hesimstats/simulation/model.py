@@ -279,6 +279,12 @@ class Model:
     def replace(self, **arguments: Any) -> Self:
         """Return a model with some arguments changed. Its parameters keep their names and draws.
 
+        Parameters
+        ----------
+        **arguments
+            New values for any arguments of the model's class, by name, such as ``horizon=20``. Each
+            takes the place of the whole of the old one.
+
         Examples
         --------
         >>> model = hs.DecisionModel(["Screen"], qalys=0.9, costs=100)

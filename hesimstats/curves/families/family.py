@@ -83,12 +83,28 @@ class Family:
     inverse_cumhaz: Callable[..., Values]
 
     def cumhaz(self, t: Values, **parameters: Values) -> Values:  # type: ignore[no-redef]
-        """Return the cumulative hazard at ``t``, which is minus the log of survival."""
+        """Return the cumulative hazard at ``t``, which is minus the log of survival.
+
+        Parameters
+        ----------
+        t : float or array
+            Times, at least 0, in the unit of the parameters.
+        **parameters : float or array
+            Each of the family's ``parameters``, on its natural scale. All arguments broadcast.
+        """
         raise NotImplementedError
 
     @np.errstate(all="ignore")  # type: ignore[no-redef]
     def log_hazard(self, t: Values, **parameters: Values) -> Values:
-        """Return the log of the hazard at ``t``."""
+        """Return the log of the hazard at ``t``.
+
+        Parameters
+        ----------
+        t : float or array
+            Times, at least 0, in the unit of the parameters.
+        **parameters : float or array
+            Each of the family's ``parameters``, on its natural scale. All arguments broadcast.
+        """
         # Five points and a wide step keep rounding small enough for a fitter to difference again.
         t = np.maximum(t, 1e-10)
         step = 1e-3 * t
@@ -99,7 +115,15 @@ class Family:
         return np.log(np.maximum(8 * near - far, 0.0) / (12 * step))
 
     def inverse_cumhaz(self, cumhaz: Values, **parameters: Values) -> Values:  # type: ignore[no-redef]
-        """Return the first time at which the cumulative hazard is ``cumhaz``; infinity if never."""
+        """Return the first time at which the cumulative hazard is ``cumhaz``; infinity if never.
+
+        Parameters
+        ----------
+        cumhaz : float or array
+            Values of the cumulative hazard, at least 0.
+        **parameters : float or array
+            Each of the family's ``parameters``, on its natural scale. All arguments broadcast.
+        """
 
         def forwards(t: Any, *values: Any) -> Values:
             return self.cumhaz(t, **dict(zip(parameters, values, strict=True)))
@@ -115,7 +139,15 @@ class Family:
 
     @np.errstate(all="ignore")
     def start(self, t: np.ndarray, event: np.ndarray) -> dict[str, float]:
-        """Return starting values for a fit to times ``t``, of which ``event`` marks the events."""
+        """Return a starting value of each parameter for a fit, on its natural scale.
+
+        Parameters
+        ----------
+        t : array
+            Each patient's time of the event or of censoring.
+        event : array of bool
+            True where that time is an event.
+        """
         from scipy import optimize
 
         event = np.asarray(event, dtype=bool)

@@ -107,7 +107,17 @@ class FracPoly(Family):
 
     @quietly
     def cumhaz(self, t: Values, gamma0: Values, **gamma: Values) -> Values:
-        """Return the cumulative hazard at ``t``, by fixed rules that suit a fit."""
+        """Return the cumulative hazard at ``t``, by fixed rules that suit a fit.
+
+        Parameters
+        ----------
+        t : float or array
+            Times, at least 0, in the unit of the parameters.
+        gamma0 : float or array
+            The intercept of the log hazard.
+        **gamma : float or array
+            ``gamma1``, ``gamma2``...: the coefficient of each power, in order.
+        """
         x = np.minimum(np.log(t), _EDGES[-1])
         panel = np.maximum(np.searchsorted(_EDGES, x, side="right") - 1, 0)
         edges = _EDGES[: np.max(panel, initial=0) + 1]
@@ -127,11 +137,29 @@ class FracPoly(Family):
 
     @quietly
     def log_hazard(self, t: Values, gamma0: Values, **gamma: Values) -> Values:
-        """Return the log of the hazard at ``t``."""
+        """Return the log of the hazard at ``t``.
+
+        Parameters
+        ----------
+        t : float or array
+            Times, at least 0, in the unit of the parameters.
+        gamma0 : float or array
+            The intercept of the log hazard.
+        **gamma : float or array
+            ``gamma1``, ``gamma2``...: the coefficient of each power, in order.
+        """
         return gamma0 + self._polynomial(np.log(np.clip(t, 1e-300, 1e300)), gamma)
 
     def start(self, t: np.ndarray, event: np.ndarray) -> dict[str, float]:
-        """Return a nearly constant hazard, inside the range where its integral is finite."""
+        """Return a nearly constant hazard, inside the range where its integral is finite.
+
+        Parameters
+        ----------
+        t : array
+            Each patient's time of the event or of censoring.
+        event : array of bool
+            True where that time is an event.
+        """
         values = dict.fromkeys(self.parameters, 0.0) | {"gamma0": -np.log(typical_time(t, event))}
         name, power, logs = self._terms[-1]
         if power < 0 or (power == 0 and logs > 1):

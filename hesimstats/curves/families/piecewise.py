@@ -65,7 +65,17 @@ class Piecewise(Family):
 
     @quietly
     def cumhaz(self, t: Values, hr: Values = 1.0, **rates: Values) -> Values:
-        """Return the cumulative hazard at ``t``."""
+        """Return the cumulative hazard at ``t``.
+
+        Parameters
+        ----------
+        t : float or array
+            Times, at least 0, in the unit of the parameters.
+        hr : float or array
+            A hazard ratio that multiplies every rate.
+        **rates : float or array
+            ``rate1``, ``rate2``...: the hazard in each interval, in order.
+        """
         total = sum(
             times(rates[name], np.clip(t - start, 0.0, width))
             for name, start, width in self._pieces()
@@ -74,7 +84,17 @@ class Piecewise(Family):
 
     @quietly
     def log_hazard(self, t: Values, hr: Values = 1.0, **rates: Values) -> Values:
-        """Return the log of the hazard at ``t``; at a break, that of the new rate."""
+        """Return the log of the hazard at ``t``; at a break, that of the new rate.
+
+        Parameters
+        ----------
+        t : float or array
+            Times, at least 0, in the unit of the parameters.
+        hr : float or array
+            A hazard ratio that multiplies every rate.
+        **rates : float or array
+            ``rate1``, ``rate2``...: the hazard in each interval, in order.
+        """
         log_rate = np.log(rates[self._rates[0]]) + np.zeros(np.shape(t))
         for name, start, _ in self._pieces()[1:]:
             log_rate = np.where(t >= start, np.log(rates[name]), log_rate)
@@ -82,7 +102,17 @@ class Piecewise(Family):
 
     @quietly
     def inverse_cumhaz(self, cumhaz: Values, hr: Values = 1.0, **rates: Values) -> Values:
-        """Return the first time at which the cumulative hazard is ``cumhaz``."""
+        """Return the first time at which the cumulative hazard is ``cumhaz``.
+
+        Parameters
+        ----------
+        cumhaz : float or array
+            Values of the cumulative hazard, at least 0.
+        hr : float or array
+            A hazard ratio that multiplies every rate.
+        **rates : float or array
+            ``rate1``, ``rate2``...: the hazard in each interval, in order.
+        """
         left = over(cumhaz, hr)
         t: Values = 0.0
         for name, start, width in self._pieces():
@@ -91,7 +121,15 @@ class Piecewise(Family):
         return t
 
     def start(self, t: np.ndarray, event: np.ndarray) -> dict[str, float]:
-        """Return each interval's events over its time at risk."""
+        """Return each interval's events over its time at risk.
+
+        Parameters
+        ----------
+        t : array
+            Each patient's time of the event or of censoring.
+        event : array of bool
+            True where that time is an event.
+        """
         ended = t[np.asarray(event, dtype=bool)]
         values = {"hr": 1.0}
         for name, start, width in self._pieces():

@@ -185,19 +185,45 @@ class Spline(Family):
 
     @quietly
     def cumhaz(self, t: Values, **gamma: Values) -> Values:
-        """Return the cumulative hazard at ``t``."""
+        """Return the cumulative hazard at ``t``.
+
+        Parameters
+        ----------
+        t : float or array
+            Times, at least 0, in the unit of the parameters.
+        **gamma : float or array
+            ``gamma0``, the intercept; ``gamma1``, the slope in log time; and then one for each
+            interior knot.
+        """
         cumhaz = _SCALES[self.scale][0](self._curve(np.log(t), gamma)[0])
         return np.where(t == 0, 0.0, cumhaz) if may_hold(t == 0) else cumhaz
 
     @quietly
     def log_hazard(self, t: Values, **gamma: Values) -> Values:
-        """Return the log of the hazard at ``t``, which is minus infinity where survival rises."""
+        """Return the log of the hazard at ``t``, which is minus infinity where survival rises.
+
+        Parameters
+        ----------
+        t : float or array
+            Times, at least 0, in the unit of the parameters.
+        **gamma : float or array
+            ``gamma0``, the intercept; ``gamma1``, the slope in log time; and then one for each
+            interior knot.
+        """
         x = np.log(np.clip(t, 1e-300, 1e300))
         eta, slope = self._curve(x, gamma)
         return _SCALES[self.scale][1](eta) + np.log(np.maximum(slope, 0.0)) - x
 
     def start(self, t: np.ndarray, event: np.ndarray) -> dict[str, float]:
-        """Return a straight line in log time, whose hazard is positive everywhere."""
+        """Return a straight line in log time, whose hazard is positive everywhere.
+
+        Parameters
+        ----------
+        t : array
+            Each patient's time of the event or of censoring.
+        event : array of bool
+            True where that time is an event.
+        """
         centre, spread = log_time_start(t, event)
         slope = {"hazard": 1.0, "odds": 1.7 / spread, "normal": 1 / spread}[self.scale]
         if self.scale == "hazard":

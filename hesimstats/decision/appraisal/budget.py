@@ -33,7 +33,13 @@ class BudgetImpact(Result):
     """
 
     def plot(self, *, ax: "Axes | None" = None) -> Any:
-        """Draw each year's spending without and with the change."""
+        """Draw each year's spending without and with the change.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw.
+        """
         from hesimstats.plotting.bars import plot_grouped
 
         table = self.frame.rename(columns={"cost_without": "Without", "cost_with": "With"})

@@ -42,7 +42,13 @@ class DistributionalCEA(Result):
         self._unit = effect_name(effect)
 
     def plot(self, *, ax: "Axes | None" = None) -> Any:
-        """Draw the equity-impact plane. Above the dashed line, equivalent health rises."""
+        """Draw the equity-impact plane. Above the dashed line, equivalent health rises.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw.
+        """
         from hesimstats.plotting.planes import plot_crosses
 
         table = self.frame
@@ -59,7 +65,13 @@ class DistributionalCEA(Result):
         )
 
     def plot_groups(self, *, ax: "Axes | None" = None) -> Any:
-        """Draw each strategy's net change in the health of one person in each group."""
+        """Draw each strategy's net change in the health of one person in each group.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw.
+        """
         from hesimstats.plotting.bars import plot_grouped
 
         table = self.groups.assign(net=self.groups["gain"] - self.groups["opportunity_cost"])

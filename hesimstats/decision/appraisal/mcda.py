@@ -41,13 +41,25 @@ class MCDA(Result):
         self.contributions = parts
 
     def plot(self, *, ax: "Axes | None" = None) -> Any:
-        """Draw each strategy's mean score, split by criterion."""
+        """Draw each strategy's mean score, split by criterion.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw.
+        """
         from hesimstats.plotting.bars import plot_stacked
 
         return plot_stacked(self.contributions, "strategy", "criterion", "score", "Score", ax=ax)
 
     def plot_ranks(self, *, ax: "Axes | None" = None) -> Any:
-        """Draw the probability that each strategy takes each rank."""
+        """Draw the probability that each strategy takes each rank.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw.
+        """
         from hesimstats.plotting.bars import plot_stacked
 
         return plot_stacked(self.ranks, "strategy", "rank", "prob", "Probability", ramp=True, ax=ax)

@@ -62,7 +62,13 @@ class Severity(Result):
         super().__init__(pd.DataFrame([row]), title, notes)
 
     def plot(self, *, ax: "Axes | None" = None) -> Any:
-        """Mark the two shortfalls on the bands of each weight."""
+        """Mark the two shortfalls on the bands of each weight.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw.
+        """
         from hesimstats.plotting.regions import plot_bands
 
         point = self.frame.loc[0, ["absolute_shortfall", "proportional_shortfall"]]

@@ -50,7 +50,16 @@ class Convergence(Result):
         return self.final
 
     def plot(self, outcome: str | None = None, *, ax: "Axes | None" = None) -> Any:
-        """Plot the running mean of an outcome (by default, net benefit) within 1.96 errors."""
+        """Plot the running mean of an outcome, within 1.96 standard errors.
+
+        Parameters
+        ----------
+        outcome : str, optional
+            One of those in the table's column ``outcome``. By default the last, which is net
+            benefit.
+        ax : Axes, optional
+            Where to draw.
+        """
         from hesimstats.plotting.lines import plot_lines
 
         outcome = outcome or self.frame["outcome"].iloc[-1]

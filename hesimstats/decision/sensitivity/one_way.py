@@ -81,7 +81,15 @@ class OneWay(Result):
         return Summary(self.frame, self._title, [*self._notes, *errors], self._formats)
 
     def setting(self, parameter: str, end: str) -> dict[str, float]:
-        """Return the values behind the ``"low"`` or ``"high"`` end of a bar, for ``model.set``."""
+        """Return the values behind one end of a bar, for ``model.set``.
+
+        Parameters
+        ----------
+        parameter : str
+            The bar, as named in the table's column ``parameter``.
+        end : {"low", "high"}
+            The end of the parameter's range.
+        """
         check_choice("parameter", parameter, self.frame["parameter"].unique())
         check_choice("end", end, _ENDS)
         return dict(self._settings[parameter, end])

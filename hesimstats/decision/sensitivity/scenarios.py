@@ -85,7 +85,16 @@ class Scenarios(Result):
         return pd.concat(columns, axis=1)
 
     def plot(self, column: str | None = None, *, ax: "Axes | None" = None) -> Any:
-        """Draw a column by scenario: `incremental_nmb` if there was a `wtp`, or else `icer`."""
+        """Draw a result for each scenario and strategy, as bars.
+
+        Parameters
+        ----------
+        column : str, optional
+            A column of the table. By default ``incremental_nmb`` if there was a `wtp`, or else
+            ``icer``.
+        ax : Axes, optional
+            Where to draw.
+        """
         from hesimstats.plotting.bars import plot_grouped
 
         labels = {

@@ -55,7 +55,13 @@ class Threshold(Result):
         return self.value
 
     def plot(self, *, ax: "Axes | None" = None) -> Any:
-        """Plot incremental net benefit against the parameter, marking each turning point."""
+        """Plot incremental net benefit against the parameter, marking each turning point.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw.
+        """
         from hesimstats.plotting import lines, style
 
         axes = lines.plot_lines(

@@ -46,7 +46,13 @@ class TwoWay(Result):
         return pd.DataFrame({"strategy": self._strategies, "share of the grid": shares})
 
     def plot(self, *, ax: "Axes | None" = None) -> Any:
-        """Shade the region in which each strategy is best, and mark the base case."""
+        """Shade the region in which each strategy is best, and mark the base case.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw.
+        """
         from hesimstats.plotting.regions import plot_regions
 
         scores = dict(zip(self._strategies, self._nmb, strict=True))

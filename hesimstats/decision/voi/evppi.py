@@ -31,7 +31,18 @@ class EVPPI(Result):
         self._unit = effect_name(effect, plural=False)
 
     def plot(self, wtp: float | None = None, *, top: int = 40, ax: "Axes | None" = None) -> Any:
-        """Rank the `top` sets at one threshold, or draw the largest few against the threshold."""
+        """Rank the sets of parameters at one threshold, or draw them against the threshold.
+
+        Parameters
+        ----------
+        wtp : float, optional
+            One of the analysis's values of willingness to pay, at which to rank. Without it,
+            several values give lines.
+        top : int
+            The most sets to show. Lines are drawn for at most 10.
+        ax : Axes, optional
+            Where to draw.
+        """
         from hesimstats.plotting import bars, lines
 
         table = self.frame

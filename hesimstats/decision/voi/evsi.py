@@ -62,7 +62,15 @@ class EVSI(Result):
         return f"The best size tried is {size:,}{'; try sizes beyond it' if edge else ''}."
 
     def plot(self, column: str | None = None, *, ax: "Axes | None" = None) -> Any:
-        """Plot `evsi`, `population_evsi` or `enbs` (by default, the last there is) against size."""
+        """Plot the study's value against its size, or against `wtp` if that has more values.
+
+        Parameters
+        ----------
+        column : {"evsi", "population_evsi", "enbs"}, optional
+            What to draw. By default, the last of these that the table has.
+        ax : Axes, optional
+            Where to draw.
+        """
         from hesimstats.plotting import lines, style
 
         labels = {

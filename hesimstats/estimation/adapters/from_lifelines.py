@@ -109,7 +109,20 @@ class LifelinesResults(SurvivalResults):
         *,
         ax: Any = None,
     ) -> Any:
-        """Draw the curve for each row of `newdata`, by default for lifelines' typical patient.
+        """Draw the curve for each row of covariates.
+
+        Parameters
+        ----------
+        newdata : DataFrame or dict, optional
+            The covariates. By default, those of lifelines' typical patient.
+        times : array_like, optional
+            The times to draw, in the fit's ``time_unit``. By default, across the follow-up.
+        kind : {"survival", "hazard", "cumhaz"}
+            What to draw.
+        level : float or None
+            The level of the confidence band. None draws no band.
+        ax : Axes, optional
+            Where to draw.
 
         Examples
         --------

@@ -254,18 +254,36 @@ class FitModel(LikelihoodModel):
         return np.asarray(params, dtype=float)
 
     def loglike(self, params: Any) -> float:
-        """Return the log-likelihood at coefficients given by name, or in the order of a fit's."""
+        """Return the log-likelihood.
+
+        Parameters
+        ----------
+        params : Series, dict or array_like
+            Every coefficient, by name or in order, on the scale of a fit's ``params``.
+        """
         values = self._in_order(params)
         if self._likelihood is None:
             return float(self._derivatives(values)[0])
         return float(self._with_data().total(values[None], self._patients().weights)[0])
 
     def score(self, params: Any) -> np.ndarray:
-        """Return the gradient of the log-likelihood, at coefficients given as for `loglike`."""
+        """Return the gradient of the log-likelihood.
+
+        Parameters
+        ----------
+        params : Series, dict or array_like
+            Every coefficient, by name or in order, on the scale of a fit's ``params``.
+        """
         return self._derivatives(self._in_order(params))[1]
 
     def hessian(self, params: Any) -> np.ndarray:
-        """Return the log-likelihood's second derivatives, at coefficients as for `loglike`."""
+        """Return the matrix of the log-likelihood's second derivatives.
+
+        Parameters
+        ----------
+        params : Series, dict or array_like
+            Every coefficient, by name or in order, on the scale of a fit's ``params``.
+        """
         return self._derivatives(self._in_order(params))[2]
 
     def _patients(self) -> Sample:

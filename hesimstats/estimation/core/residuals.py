@@ -14,7 +14,13 @@ class _Callable:
     _of_kind: Callable[[Any], Table]
 
     def __call__(self, kind: Any = None) -> Table:
-        """Return the residuals of this kind."""
+        """Return the residuals of this kind.
+
+        Parameters
+        ----------
+        kind : str, optional
+            One of the kinds that the fit's ``resid`` lists. By default the first.
+        """
         # pandas calls whatever it can with the table in hand, as in data.assign(r=fit.resid).
         return self._plain() if isinstance(kind, Table) else self._of_kind(kind)
 

@@ -320,7 +320,14 @@ class FitResults(LikelihoodModelResults):
         return plain
 
     def cov_params(self, *args: Any, **kwargs: Any) -> Any:
-        """Return the covariance of the estimates as a DataFrame; arguments are statsmodels'."""
+        """Return the covariance of the estimates, as a DataFrame.
+
+        Parameters
+        ----------
+        *args, **kwargs
+            Those of statsmodels' ``cov_params``, such as ``r_matrix`` for linear combinations. With
+            any, the result is an array.
+        """
         if args or kwargs:
             return self._on_arrays().cov_params(*args, **kwargs)
         self._doubt_errors()
@@ -328,11 +335,33 @@ class FitResults(LikelihoodModelResults):
         return pd.DataFrame(self._estimate.covariance, names, names, copy=True)
 
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
-        """Test linear hypotheses one by one, such as ``"scale:age = 0"``, as statsmodels does."""
+        """Test linear hypotheses one by one, as statsmodels does.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            The hypotheses: text such as ``"scale:age = 0"``, a matrix R for ``R @ params = 0``, or
+            a pair (R, q) for ``R @ params = q``.
+        cov_p : array_like, optional
+            A covariance of the estimates, in place of the fit's.
+        use_t : bool, optional
+            Whether to use Student's t, and not the normal distribution. By default, as the fit
+            does.
+        """
         return self._on_arrays().t_test(r_matrix, cov_p, use_t)
 
     def wald_test(self, r_matrix: Any, *args: Any, **kwargs: Any) -> Any:
-        """Test linear hypotheses jointly, as statsmodels does."""
+        """Test linear hypotheses jointly, as statsmodels does.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            The hypotheses: text such as ``"scale:age = 0"``, a matrix R for ``R @ params = 0``, or
+            a pair (R, q) for ``R @ params = q``.
+        *args, **kwargs
+            The further arguments of statsmodels' ``wald_test``, such as ``cov_p`` and ``use_f``.
+            Here ``scalar`` is True by default.
+        """
         return self._on_arrays().wald_test(r_matrix, *args, **{"scalar": True, **kwargs})
 
     def wald_test_terms(
@@ -549,9 +578,16 @@ class FitResults(LikelihoodModelResults):
         )
 
     def conf_int(self, alpha: float = 0.05, *, level: float | None = None) -> pd.DataFrame:
-        """Return the lower and upper limits, in columns 0 and 1, at `level` or ``1 - alpha``.
+        """Return the lower and upper limits of each coefficient, in columns 0 and 1.
 
-        They are Wald limits, or percentiles after `bootstrap`.
+        They are Wald limits, or percentiles after `bootstrap` or ``sample``.
+
+        Parameters
+        ----------
+        alpha : float
+            The probability outside the limits: 0.05 gives 95% limits.
+        level : float, optional
+            The probability inside them, such as 0.9. It overrules `alpha`.
         """
         tail = _lower_tail(alpha, level)
         if self._estimate.resamples is not None:
@@ -565,6 +601,13 @@ class FitResults(LikelihoodModelResults):
 
         Its ``.frame`` has the columns ``coef``, ``se``, ``z``, ``p``, ``lower`` and ``upper``.
         For a linear regression, ``z`` holds the t statistic.
+
+        Parameters
+        ----------
+        alpha : float
+            The probability outside the limits: 0.05 gives 95% limits.
+        level : float, optional
+            The probability inside them, such as 0.9. It overrules `alpha`.
         """
         tail = _lower_tail(alpha, level)
         with meant("as_if_observed"):  # A note says it.
@@ -635,6 +678,11 @@ class FitResults(LikelihoodModelResults):
     def coef(self, name: str) -> Quantity:
         """Return one coefficient as a quantity, drawn jointly with the rest.
 
+        Parameters
+        ----------
+        name : str
+            Its label in ``params``, such as ``"scale:age"``. It is on the scale of estimation.
+
         Examples
         --------
         >>> fit = hs.survreg("Surv(time, status) ~ age", hs.datasets.load("onc3")).fit()
@@ -654,6 +702,13 @@ class FitResults(LikelihoodModelResults):
     def draw(self, n: int, seed: int | None = None) -> pd.DataFrame:
         """Return n draws of the coefficients: asymptotic-normal, or the bootstrap's in order.
 
+        Parameters
+        ----------
+        n : int
+            The number of draws. After `bootstrap` or ``sample``, at most as many as were made.
+        seed : int, optional
+            Fixes the draws.
+
         Examples
         --------
         >>> fit = hs.survreg("Surv(time, status) ~ age", hs.datasets.load("onc3")).fit()
@@ -669,6 +724,13 @@ class FitResults(LikelihoodModelResults):
         """Return the fit with some covariates replaced by values or quantities.
 
         The coefficients stay the same parameters, with the same draws.
+
+        Parameters
+        ----------
+        columns : dict, optional
+            ``{covariate: value}``, for names that cannot be keywords.
+        **named : float, str or Quantity
+            For each covariate, a number, a level, or a quantity to read in its place.
 
         Examples
         --------

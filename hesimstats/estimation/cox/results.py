@@ -122,7 +122,13 @@ class CoxResults(BaselineResults, SurvivalResults):
         return notes
 
     def contrast(self, *arguments: Any, **options: Any) -> NoReturn:
-        """Refuse, since its limits would leave out the error of the baseline."""
+        """Refuse, since its limits would leave out the error of the baseline.
+
+        Parameters
+        ----------
+        *arguments, **options
+            Not used: every call raises `InputError`.
+        """
         raise InputError(
             "contrast() takes its limits from the coefficients, which leave out a Cox fit's "
             "baseline. Fit survreg(dist=hs.Spline(k=3)), or use standardize().predict(level=)."

@@ -219,7 +219,19 @@ class CurveNetworkResults(NetworkResults):
     def plot(
         self, reference: Any = None, level: float = 0.95, *, times: Any = None, ax: Any = None
     ) -> Any:
-        """Draw each hazard ratio over time with its band. The arguments are as for `predict`."""
+        """Draw each hazard ratio over time, with its band.
+
+        Parameters
+        ----------
+        reference : str, optional
+            The treatment that the others are set against; by default the network's reference.
+        level : float
+            The level of the bands.
+        times : array_like, optional
+            The times to draw, in the fit's ``time_unit``. By default, across the follow-up.
+        ax : Axes, optional
+            Where to draw.
+        """
         from hesimstats.plotting.network import plot_ratios
 
         data = self.model._data
@@ -231,7 +243,19 @@ class CurveNetworkResults(NetworkResults):
     def plot_forest(  # type: ignore[override]
         self, reference: Any = None, level: float = 0.95, *, time: Any = None, ax: Any = None
     ) -> Any:
-        """Draw the forest plot of the hazard ratios at one `time`, and return the axes."""
+        """Draw the forest plot of the hazard ratios at one `time`, and return the axes.
+
+        Parameters
+        ----------
+        reference : str, optional
+            The treatment that the others are set against; by default the network's reference.
+        level : float
+            The level of the limits, between 0 and 1.
+        time : float
+            When to compare them, in the fit's ``time_unit``. It must be given.
+        ax : Axes, optional
+            Where to draw.
+        """
         from hesimstats.plotting.network import plot_forest
 
         if time is None or np.ndim(time):

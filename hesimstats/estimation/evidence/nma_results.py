@@ -166,6 +166,13 @@ class NetworkResults(FitResults):
         """Return each ``treatment`` against a ``baseline``: ``estimate``, ``lower``, ``upper``.
 
         A covariate that was not `given` is at its mean over the studies.
+
+        Parameters
+        ----------
+        reference : str, optional
+            The treatment that the others are set against; by default the network's reference.
+        level : float
+            The level of the limits, between 0 and 1.
         """
         labels = {"treatment": self.model._treatments, "baseline": self._baseline(reference)}
         return pd.DataFrame(labels | self._ratio_columns(self._against(reference), level))
@@ -249,7 +256,18 @@ class NetworkResults(FitResults):
         """Return new results whose uncertainty comes from refits to simulated study results.
 
         The bootstrap is parametric, because resampling studies would break the network. Each
-        refit estimates `tau2` afresh, and none can fail. It runs on one thread.
+        refit estimates `tau2` afresh.
+
+        Parameters
+        ----------
+        n : int
+            The number of refits, which is the most draws that a model can then take.
+        seed : int, optional
+            Fixes the simulated results.
+        strata, subject : None
+            Refused, since no patients are resampled.
+        max_failures, threads, executor : optional
+            Not used: no refit can fail, and all run on one thread.
         """
         self._require_maximum("A bootstrap")
         check_count("n", n, 2)
@@ -268,7 +286,17 @@ class NetworkResults(FitResults):
         return changed
 
     def plot(self, reference: Any = None, level: float = 0.95, *, ax: Any = None) -> Any:
-        """Draw the forest plot of every treatment against the reference, and return the axes."""
+        """Draw the forest plot of every treatment against the reference, and return the axes.
+
+        Parameters
+        ----------
+        reference : str, optional
+            The treatment that the others are set against; by default the network's reference.
+        level : float
+            The level of the limits, between 0 and 1.
+        ax : Axes, optional
+            Where to draw.
+        """
         from hesimstats.plotting.network import plot_forest
 
         return plot_forest(self.predict(reference, level), level, ax)
@@ -276,7 +304,13 @@ class NetworkResults(FitResults):
     plot_forest = plot
 
     def plot_network(self, *, ax: Any = None) -> Any:
-        """Draw the treatments, joined by the number of studies that compare them."""
+        """Draw the treatments, joined by the number of studies that compare them.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw.
+        """
         from hesimstats.plotting.network import plot_network
 
         counts = Counter(arm for study in self.model._studies for arm in study.arms)

@@ -133,6 +133,13 @@ class MultiStateResults(BaselineResults, JointResults):
 
         Each curve is taken alone, as if no other transition competed with it. For the chance of
         being in a state, use `state_probs`.
+
+        Parameters
+        ----------
+        newdata : DataFrame or dict, optional
+            The covariates. By default, the rows of the fit, or one row if there are none.
+        *args, **kwargs
+            ``times``, ``kind``, ``level`` and the other arguments of a survival fit's ``predict``.
         """
         fits = {move: self[move] for move in self}
         return self._predictions(fits, ["from", "to"], newdata, args, kwargs)

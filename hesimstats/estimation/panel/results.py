@@ -364,13 +364,31 @@ class PanelResults(FitResults):
         return pd.DataFrame(values, pd.Index(states, name="from"), pd.Index(states, name="to"))
 
     def intensity_matrix(self, newdata: Any = None, time: float = 0.0) -> pd.DataFrame:
-        """Return the square matrix of rates in force at a time. `predict` gives its intervals."""
+        """Return the square matrix of rates in force at a time. `predict` gives its intervals.
+
+        Parameters
+        ----------
+        newdata : DataFrame or dict, optional
+            One row of covariates. By default, the mean of each term over the data.
+        time : float
+            In the fit's ``time_unit``, as the rates are. It matters only with change points.
+        """
         return self._square(self.predict(newdata, _one_time(time, "time"), "intensity"))
 
     def probability_matrix(
         self, time: float = 1.0, newdata: Any = None, *, start: float = 0.0
     ) -> pd.DataFrame:
-        """Return the square matrix of probabilities over a length of time from `start`."""
+        """Return the square matrix of probabilities over a length of time from `start`.
+
+        Parameters
+        ----------
+        time : float
+            The length of the interval, in the fit's ``time_unit``.
+        newdata : DataFrame or dict, optional
+            One row of covariates. By default, the mean of each term over the data.
+        start : float
+            When the interval begins. It matters only with change points.
+        """
         return self._square(self.predict(newdata, _one_time(time, "time"), start=start))
 
     def misclassification_matrix(self, newdata: Any = None) -> pd.DataFrame:
@@ -385,11 +403,25 @@ class PanelResults(FitResults):
         return square.rename_axis(index="true", columns="recorded")
 
     def sojourn_times(self, newdata: Any = None, level: float = 0.95) -> pd.DataFrame:
-        """Return the mean length of one stay in each state that can be left, with its interval."""
+        """Return the mean length of one stay in each state that can be left, with its interval.
+
+        Parameters
+        ----------
+        newdata : DataFrame or dict, optional
+            The covariates. By default, the mean of each term over the data.
+        level : float
+            The level of the limits, between 0 and 1.
+        """
         return self.predict(newdata, kind="sojourn", level=level)
 
     def hazard_ratios(self, level: float = 0.95) -> pd.DataFrame:
-        """Return ``from``, ``to``, ``term``, ``estimate``, ``lower`` and ``upper`` by term."""
+        """Return ``from``, ``to``, ``term``, ``estimate``, ``lower`` and ``upper`` by term.
+
+        Parameters
+        ----------
+        level : float
+            The level of the limits, between 0 and 1.
+        """
         limits = self.conf_int(level=level)
         with np.errstate(over="ignore"):
             rows = [
@@ -457,7 +489,16 @@ class PanelResults(FitResults):
         return plot_panel_residuals(sums, self.model._time_unit, ax)
 
     def plot(self, times: Any = None, *, ax: Any = None) -> Any:
-        """Draw observed against expected `prevalence`, and return the axes."""
+        """Draw observed against expected `prevalence`, and return the axes.
+
+        Parameters
+        ----------
+        times : array_like, optional
+            Times since the first visit, in the fit's ``time_unit``. By default, across the
+            follow-up.
+        ax : Axes, optional
+            Where to draw, if there is one panel.
+        """
         from hesimstats.plotting.prevalence import plot_prevalence
 
         return plot_prevalence(self.prevalence(times), self.model._time_unit, ax)

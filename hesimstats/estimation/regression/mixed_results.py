@@ -107,7 +107,15 @@ class MixedResults(RegressionResults):
         return 2 * special.stdtr(self._df_of(np.eye(len(self.params))), -self.tvalues.abs())
 
     def conf_int(self, alpha: float = 0.05, *, level: float | None = None) -> pd.DataFrame:
-        """Return the lower and upper limits, in columns 0 and 1, at `level` or ``1 - alpha``."""
+        """Return the lower and upper limits of each coefficient, in columns 0 and 1.
+
+        Parameters
+        ----------
+        alpha : float
+            The probability outside the limits: 0.05 gives 95% limits.
+        level : float, optional
+            The probability inside them, such as 0.9. It overrules `alpha`.
+        """
         limits = super().conf_int(alpha, level=level)
         if self._is_satterthwaite:
             limits[:] = self._limits_of(np.eye(len(limits)), level or 1 - alpha).T
@@ -117,6 +125,13 @@ class MixedResults(RegressionResults):
         """Return the coefficients, with the variances and the records behind each level.
 
         Its ``.frame`` also has each coefficient's degrees of freedom, ``df``.
+
+        Parameters
+        ----------
+        alpha : float
+            The probability outside the limits: 0.05 gives 95% limits.
+        level : float, optional
+            The probability inside them, such as 0.9. It overrules `alpha`.
         """
         summary = super().summary(alpha, level=level)
         summary.frame["df"] = self._df_of(np.eye(len(self.params)))
@@ -276,6 +291,13 @@ class MixedResults(RegressionResults):
         """Draw the fitted `means` beside the observed ones; with no factor, the coefficients.
 
         The two part where those who dropped out were unlike those who stayed. Returns the axes.
+
+        Parameters
+        ----------
+        level : float
+            The level of the limits, between 0 and 1.
+        ax : Axes, optional
+            Where to draw.
 
         Examples
         --------

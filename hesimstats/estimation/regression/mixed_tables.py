@@ -64,7 +64,13 @@ class Means(_Table):
         return found
 
     def plot(self, *, ax: Any = None) -> Any:
-        """Draw each fitted mean with its limits, beside the observed mean. Returns the axes."""
+        """Draw each fitted mean with its limits, beside the observed mean. Returns the axes.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw.
+        """
         from hesimstats.plotting.repeated import plot_means
 
         return plot_means(self.frame, f"Mean of {self._outcome}", ax=ax)
@@ -81,7 +87,13 @@ class Completion(_Table):
     """
 
     def plot(self, *, ax: Any = None) -> Any:
-        """Draw the share who completed each visit. Returns the axes."""
+        """Draw the share who completed each visit. Returns the axes.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw.
+        """
         from hesimstats.plotting.repeated import plot_completion
 
         return plot_completion(self.frame, f"Patients who gave {self._outcome}", ax=ax)

@@ -316,6 +316,13 @@ class LogitResults(FormulaResults):
         The columns are ``row`` (its position), ``from``, ``to``, ``estimate`` and, with `level`,
         ``lower`` and ``upper``, by the delta method on the log odds.
 
+        Parameters
+        ----------
+        newdata : DataFrame or dict, optional
+            The covariates, and perhaps the state of origin.
+        level : float, optional
+            The level of the limits, such as 0.95. By default there are none.
+
         Examples
         --------
         >>> moves = {"from": ["Well"] * 4, "to": ["Well", "Well", "Well", "Dead"]}
@@ -349,6 +356,13 @@ class LogitResults(FormulaResults):
 
         Rows are put in up to ten groups by their prediction. A model that fits puts every point
         near the diagonal. Returns the axes of one origin, or the figure of several.
+
+        Parameters
+        ----------
+        level : float
+            The level of the limits around each observed share.
+        ax : Axes, optional
+            Where to draw, if there is one origin.
 
         Examples
         --------

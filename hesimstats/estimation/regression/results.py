@@ -101,6 +101,13 @@ class RegressionResults(StandardizesMean, FormulaResults):
         The columns are ``row`` (its position), ``estimate`` and, with `level`, ``lower`` and
         ``upper``: limits for the mean, by the delta method.
 
+        Parameters
+        ----------
+        newdata : DataFrame or dict, optional
+            The covariates.
+        level : float, optional
+            The level of the limits, such as 0.95. By default there are none.
+
         Examples
         --------
         >>> fit = hs.regress("y ~ x", {"x": [0, 1, 2, 3], "y": [1.0, 2.1, 2.9, 4.0]}).fit()
@@ -116,6 +123,13 @@ class RegressionResults(StandardizesMean, FormulaResults):
         """Draw the observed mean against the predicted one, in up to ten groups of rows.
 
         A model that fits puts every point near the diagonal. Returns the axes.
+
+        Parameters
+        ----------
+        level : float
+            The level of the limits around each observed mean.
+        ax : Axes, optional
+            Where to draw.
 
         Examples
         --------

@@ -410,6 +410,11 @@ class KaplanMeier(CurveLike):
     def summary(self, level: float = 0.95) -> Summary:
         """Return each stratum's size, events, last time and median, with a log-rank test.
 
+        Parameters
+        ----------
+        level : float
+            The level of the median's limits, between 0 and 1.
+
         Examples
         --------
         >>> km = hs.kaplan_meier("Surv(t, d) ~ 1", {"t": [1, 2, 3, 4], "d": [1, 0, 1, 0]})

@@ -67,7 +67,15 @@ class PartSurvResults(JointResults):
 
     @checks_newdata
     def predict(self, newdata: Any = None, *args: Any, **kwargs: Any) -> pd.DataFrame:
-        """Return each endpoint's predictions, as a survival fit does, with a column ``curve``."""
+        """Return each endpoint's predictions, as a survival fit does, with a column ``curve``.
+
+        Parameters
+        ----------
+        newdata : DataFrame or dict, optional
+            The covariates. By default, the rows of the fit, or one row if there are none.
+        *args, **kwargs
+            ``times``, ``kind``, ``level`` and the other arguments of a survival fit's ``predict``.
+        """
         return self._predictions(
             {(end,): self[end] for end in self}, ["curve"], newdata, args, kwargs
         )
@@ -82,7 +90,22 @@ class PartSurvResults(JointResults):
         *,
         ax: Any = None,
     ) -> Any:
-        """Draw each endpoint over its Kaplan-Meier estimate, with a panel for each group."""
+        """Draw each endpoint over its Kaplan-Meier estimate, with a panel for each group.
+
+        Parameters
+        ----------
+        newdata : DataFrame or dict, optional
+            The covariates, with a panel for each row. By default there is one for each level of the
+            categorical covariates, averaged over the patients at that level.
+        times : array_like, optional
+            The times to draw, in the fit's ``time_unit``. By default, across the follow-up.
+        kind : {"survival", "hazard", "cumhaz"}
+            What to draw.
+        level : float or None
+            The level of the confidence band. None draws no band.
+        ax : Axes, optional
+            One panel for all the lines, in place of a panel for each group.
+        """
         from hesimstats.estimation.survival.fit_checks import plot_curves
 
         return plot_curves({end: self[end] for end in self}, newdata, times, kind, level, ax)

@@ -282,8 +282,19 @@ class SurvivalResults(FitResults, CurveLike):
     ) -> Any:
         """Draw the fitted curve over the Kaplan-Meier estimate, or predictions for `newdata`.
 
-        Without `newdata`, there is a line for each level of the categorical covariates, averaged
-        over the patients at that level. `kind` is ``"survival"``, ``"hazard"`` or ``"cumhaz"``.
+        Parameters
+        ----------
+        newdata : DataFrame or dict, optional
+            The covariates, with a line for each row. By default there is one for each level of the
+            categorical covariates, averaged over the patients at that level.
+        times : array_like, optional
+            The times to draw, in the fit's ``time_unit``. By default, across the follow-up.
+        kind : {"survival", "hazard", "cumhaz"}
+            What to draw.
+        level : float or None
+            The level of the confidence band. None draws no band.
+        ax : Axes, optional
+            Where to draw.
 
         Examples
         --------

@@ -108,6 +108,11 @@ class TrialResults(FitResults):
         """Return each ``strategy``'s mean ``cost`` and ``qalys``, had all the patients taken it.
 
         Each has the further columns ``_se``, ``_lower`` and ``_upper``, at `level`.
+
+        Parameters
+        ----------
+        level : float
+            The level of the limits, between 0 and 1.
         """
         columns: dict[str, Any] = {"strategy": self.model._trial.arms}
         for outcome in OUTCOMES:
@@ -150,6 +155,13 @@ class TrialResults(FitResults):
         """Return n draws of each arm's mean ``cost`` and ``qalys``, as the table that `cea` takes.
 
         They come from joint normal draws of the coefficients, or the bootstrap's in order.
+
+        Parameters
+        ----------
+        n : int
+            The number of draws. After `bootstrap`, at most as many as were made.
+        seed : int, optional
+            Fixes the draws.
         """
         coefficients, arms = super().draw(n, seed).to_numpy(), self.model._trial.arms
         labels = {
@@ -241,7 +253,23 @@ class TrialResults(FitResults):
         """Return new results whose uncertainty comes from resampling within each arm.
 
         Patients are resampled, or whole clusters, and each resample is then imputed afresh, up to
-        five times. The arguments are as for any fit, but `strata` divides the arms further.
+        five times.
+
+        Parameters
+        ----------
+        n : int
+            The number of refits, which is the most draws that a model can then take.
+        seed : int, optional
+            Fixes the resamples and their imputations.
+        strata : str or list of str, optional
+            Columns that divide the arms further, such as those that stratified the randomisation.
+        max_failures : int, optional
+            How many resamples may fail and be redrawn; by default `n`.
+        subject : None
+            Refused. To resample clusters, give `trial_cea` its ``cluster``.
+        threads, executor : optional
+            The number of threads, or a ``concurrent.futures.Executor`` or Dask client. They do not
+            change the result.
         """
         model = self.model
         if subject is not None:
@@ -304,7 +332,15 @@ class TrialResults(FitResults):
         return notes
 
     def plot(self, wtp: float | None = None, *, ax: Any = None) -> Any:
-        """Draw each arm against the control on the cost-effectiveness plane, with any `wtp`."""
+        """Draw each arm against the control on the cost-effectiveness plane.
+
+        Parameters
+        ----------
+        wtp : float, optional
+            A willingness to pay for a QALY, which is drawn as a line.
+        ax : Axes, optional
+            Where to draw.
+        """
         from hesimstats.plotting.trials import plot_increments
 
         resamples, arms = self._estimate.resamples, self.model._trial.arms
