@@ -2,6 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+TOOLS := build/wheels/tools
 KERNELS := $(wildcard hesimstats/_kernels/*.pyx hesimstats/_kernels/*.pxd hesimstats/_kernels/*.h)
 ONE_THREAD := OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 MKL_NUM_THREADS=1
 
@@ -55,6 +56,9 @@ test-pandas3:
 test-install:
 	bash .ci/install $(PYTHON)
 
+wheels: $(TOOLS)/installed
+	$(TOOLS)/bin/python .ci/wheels/cross_build.py $(PLATFORMS)
+
 clean:
 	rm -rf $(VENV) build dist output *.egg-info hesimstats/_kernels/*.so
 
@@ -68,4 +72,10 @@ $(VENV)/installed: pyproject.toml setup.py $(KERNELS)
 $(VENV)/with-%: $(VENV)/installed
 	$(BIN)/python .ci/requirements.py $* > $@.txt
 	$(BIN)/python -m pip install -q --disable-pip-version-check -r $@.txt
+	touch $@
+
+$(TOOLS)/installed: pyproject.toml
+	test -x $(TOOLS)/bin/python || $(PYTHON) -m venv $(TOOLS)
+	$(TOOLS)/bin/python -m pip install -q --disable-pip-version-check 'uv>=0.7'
+	$(TOOLS)/bin/uv pip install -q --python $(TOOLS) --group wheels
 	touch $@

@@ -9,8 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-
-from datasets import _AGE_BANDS, _ONCOLOGY_ARMS, _TWO_ARMS, _YEAR_BANDS
+from hesimstats.datasets import _AGE_BANDS, _ONCOLOGY_ARMS, _TWO_ARMS, _YEAR_BANDS
 
 Random = np.random.Generator
 

@@ -1,0 +1,84 @@
+"""The platforms that get a wheel, and a Python for each."""
+
+import shlex
+import shutil
+import subprocess
+import sys
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+CHECKOUT = Path(__file__).resolve().parents[2]
+DIST = CHECKOUT / "dist"
+WORK = CHECKOUT / "build" / "wheels"
+OLDEST_PYTHON, NEWEST_PYTHON = "3.11", "3.15"
+
+
+class Platform(NamedTuple):
+    """A system and a processor, by the name that each tool has for them."""
+
+    name: str
+    tag: str  # Of the wheel. It states the oldest system that `zig` targets.
+    zig: str
+    conda: str
+
+    @property
+    def system(self) -> str:
+        """Return linux, windows or macos."""
+        return self.name.partition("-")[0]
+
+
+PLATFORMS = [
+    Platform("linux-x86_64", "manylinux_2_17_x86_64", "x86_64-linux-gnu.2.17", "linux-64"),
+    Platform("linux-aarch64", "manylinux_2_17_aarch64", "aarch64-linux-gnu.2.17", "linux-aarch64"),
+    Platform("windows-x86_64", "win_amd64", "x86_64-windows-gnu", "win-64"),
+    Platform("macos-x86_64", "macosx_11_0_x86_64", "x86_64-macos.11.0", "osx-64"),
+    Platform("macos-arm64", "macosx_11_0_arm64", "aarch64-macos.11.0", "osx-arm64"),
+]
+
+
+def chosen(names: list[str]) -> list[Platform]:
+    """Return the platforms of these names, or all of them if none is named."""
+    known = [platform.name for platform in PLATFORMS]
+    if unknown := [name for name in names if name not in known]:
+        sys.exit(f"Unknown platform {', '.join(unknown)}. The choices are: {', '.join(known)}.")
+    return [platform for platform in PLATFORMS if platform.name in names or not names]
+
+
+def wheel_of(platform: Platform) -> Path:
+    """Return the wheel in dist/."""
+    found = list(DIST.glob(f"hesimstats-*-cp311-abi3-{platform.tag}.whl"))
+    if len(found) != 1:
+        sys.exit(f"dist/ has {len(found)} wheels for {platform.name}. Run `make wheels` first.")
+    return found[0]
+
+
+def require(program: str, remedy: str) -> str:
+    """Return where a program is, or stop and say how to get it."""
+    return shutil.which(program) or sys.exit(f"{program} is not on the PATH. {remedy}")
+
+
+def run(command: Iterable[str | Path], **options: Any) -> str:
+    """Return what a command prints. If it fails, show all of that, and stop."""
+    words = [str(word) for word in command]
+    done = subprocess.run(words, capture_output=True, text=True, errors="replace", **options)
+    if done.returncode:
+        sys.exit(f"{done.stdout}{done.stderr}\nThis failed: {shlex.join(words)}")
+    return done.stdout
+
+
+def python_home(platform: Platform, version: str = OLDEST_PYTHON) -> Path:
+    """Return the folder of a platform's own Python, which is fetched from conda-forge once."""
+    home = WORK / "pythons" / f"{platform.name}-{version}"
+    if not (home / "fetched").exists():
+        micromamba = require(
+            "micromamba",
+            "It fetches each platform's Python. Install it as https://mamba.readthedocs.io says.",
+        )
+        print(f"Fetching Python {version} for {platform.name}", flush=True)
+        shutil.rmtree(home, ignore_errors=True)
+        where = ["--root-prefix", str(WORK / "mamba"), "--prefix", str(home)]
+        what = ["--override-channels", "--channel", "conda-forge", "--platform", platform.conda]
+        run([micromamba, "create", "--yes", *where, *what, f"python={version}"])
+        (home / "fetched").touch()
+    return home
