@@ -30,7 +30,7 @@ docs: $(VENV)/with-docs
 lessons: $(VENV)/with-docs
 	mkdir -p build/lessons
 	for lesson in docs/lessons/*.md; do \
-		$(BIN)/jupytext -q --to ipynb -o build/lessons/$$(basename $$lesson .md).ipynb $$lesson \
+		$(BIN)/jupytext -q --to ipynb --set-kernel python3 -o build/lessons/$$(basename $$lesson .md).ipynb $$lesson \
 		|| exit 1; done
 	@echo "The notebooks are in build/lessons"
 

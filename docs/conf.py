@@ -26,7 +26,7 @@ sys.path.insert(0, str(Path(__file__).parent))
 project = "hesimstats"
 release = hesimstats.__version__
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
-extensions += ["_manual.pages", "_manual.launcher", "_manual.checks"]
+extensions += ["_manual.pages", "_manual.launcher", "_manual.checks", "_manual.gallery"]
 
 nb_custom_formats = {".md": "_manual.pages.read"}
 nb_execution_mode = "cache"

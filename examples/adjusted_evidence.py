@@ -1,4 +1,4 @@
-"""From a trial with switching, a published comparator and EQ-5D answers, to an ICER.
+"""Switching and MAIC: from a trial, a published comparator and EQ-5D answers, to an ICER.
 
 All the data are simulated, and the "published" figures are invented. Our trial compares New with
 usual care (SOC), whose patients may switch to New when they progress. Rival was compared with SOC
@@ -136,4 +136,4 @@ if __name__ == "__main__":
     Path("output").mkdir(exist_ok=True)
     unswitched.plot().savefig("output/adjusted_evidence_switching.png")
     matched.plot().savefig("output/adjusted_evidence_matching.png")
-    print(f"The plots are saved in {Path('output').resolve()}")
+    print("The plots are saved in the folder output")

@@ -1,4 +1,4 @@
-"""An appraisal of a new cancer drug against chemotherapy and an established rival.
+"""A cancer appraisal: a new drug against chemotherapy and a rival, from published evidence.
 
 Every input is made up, but for the life table from ``hs.datasets`` and the equation of
 ``hs.population_utility``. The drugs and trials do not exist, and the results advise on nothing.
@@ -227,4 +227,4 @@ if __name__ == "__main__":
             plot = result.plot_survival() if heading == "Outcomes" else result.plot()
         print(f"\n{summary}")
         plot.figure.savefig(folder / f"{heading.lower().replace(' ', '_')}.png")
-    print(f"The plots are saved in {folder.resolve()}")
+    print(f"The plots are saved in the folder {folder}")

@@ -1,7 +1,8 @@
-"""The appraisal of ``appraisal.py`` as an individual-level illness-death model.
+"""The appraisal as a microsimulation: an individual illness-death model on the same evidence.
 
-It has the same made-up evidence, waning, mortality floor, doses and utilities. That evidence gives
-progression-free and overall survival, but not the moves between states, so this model assumes:
+It takes the made-up evidence, waning, mortality floor, doses and utilities of ``appraisal.py``.
+That evidence gives progression-free and overall survival, but not the moves between states, so this
+model assumes:
 
 - Death follows the overall survival curve, in time since the start, whether or not the patient has
   progressed. Overall survival is then that of the partitioned model.
@@ -82,7 +83,7 @@ def years_by_state(outcomes):
 
 if __name__ == "__main__":
     print("All the trial results, prices and utilities in this example are made up.")
-    psa = build_model().simulate(draws=1000, seed=1, replicates=REPLICATES)
+    psa = build_model().simulate(draws=1000, seed=1, replicates=REPLICATES, times=range(16))
     severity = hs.severity(psa, comparator=COMPARATOR, life_table=LIFE_TABLE, age=AGE, male=MALE)
     print(f"\n{psa.summary()}")
     print(f"\n{hs.cea(psa, weight=severity.weight, currency='£').summary(wtp=appraisal.WTP)}")
@@ -90,3 +91,7 @@ if __name__ == "__main__":
     runs = {"Individual": psa, "Partitioned": appraisal.build_model().simulate(draws=1000, seed=1)}
     print("\nDiscounted years in each state")
     print(pd.DataFrame({name: years_by_state(run) for name, run in runs.items()}).round(2))
+
+    Path("output").mkdir(exist_ok=True)
+    psa.plot_survival().figure.savefig("output/appraisal_individual_survival.png")
+    print("The plot is saved in the folder output")

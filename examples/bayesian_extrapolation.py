@@ -1,4 +1,4 @@
-"""An immature trial, extrapolated with a registry and an expert's opinion, and taken to an ICER.
+"""Bayesian extrapolation: an immature trial, a registry and an expert's opinion, to an ICER.
 
 All the data are simulated, and the opinion is invented. In truth a quarter of those on usual care
 (SOC) are cured, and a third of those on New. The trial stops after about two years, long before
@@ -67,4 +67,4 @@ if __name__ == "__main__":
     Path("output").mkdir(exist_ok=True)
     fit.posterior.plot(HORIZON).savefig("output/bayesian_survival.png")
     fit.posterior.plot(HORIZON, "hazard").savefig("output/bayesian_hazard.png")
-    print(f"The plots are saved in {Path('output').resolve()}")
+    print("The plots are saved in the folder output")

@@ -1,4 +1,4 @@
-"""A cancer's natural history, calibrated to targets and taken on to a decision on screening.
+"""Calibration: a cancer's natural history, fitted to targets, and a decision on screening.
 
 Nobody observes when a tumour starts, or how long it stays silent. The targets are made up.
 """
@@ -70,4 +70,4 @@ if __name__ == "__main__":
     fit.plot().savefig("output/calibration_targets.png")
     fit.plot_parameters().savefig("output/calibration_parameters.png")
     hs.one_way(fit.model, wtp=30_000).plot().figure.savefig("output/calibration_tornado.png")
-    print(f"The plots are saved in {Path('output').resolve()}")
+    print("The plots are saved in the folder output")

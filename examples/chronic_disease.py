@@ -1,4 +1,4 @@
-"""Preventing repeated heart attacks, where each attack raises the risk of the next.
+"""Repeated heart attacks: a microsimulation in which each attack raises the risk of the next.
 
 Patients move between living with the disease and the weeks after an attack. The risk depends on
 their age and on how many attacks they have had, and each attack moves them on to the next treatment
@@ -97,4 +97,4 @@ if __name__ == "__main__":
     base_case = model.simulate(times=np.arange(0, 46), replicates=200)
     base_case.plot_survival().figure.savefig(folder / "survival.png")
     cea.plot_ceac().figure.savefig(folder / "acceptability.png")
-    print(f"The plots are saved in {folder.resolve()}")
+    print(f"The plots are saved in the folder {folder}")

@@ -1,4 +1,7 @@
-"""A decision tree for surgery, alone and then feeding a Markov model. The inputs are made up."""
+"""A decision tree: surgery or medicine, alone and then feeding a Markov model.
+
+The inputs are made up.
+"""
 
 from pathlib import Path
 
@@ -51,4 +54,4 @@ if __name__ == "__main__":
     Path("output").mkdir(exist_ok=True)
     tree.plot().figure.savefig("output/decision_tree.png")
     cea.plot_plane(wtp=20_000).figure.savefig("output/decision_tree_plane.png")
-    print(f"The plots are saved in {Path('output').resolve()}")
+    print("The plots are saved in the folder output")

@@ -146,4 +146,4 @@ if __name__ == "__main__":
     folder.mkdir(parents=True, exist_ok=True)
     lives = build_model().simulate(keep_paths=True, replicates=2)
     lives.plot_history(attribute="HbA1c").figure.savefig(folder / "lives.png")
-    print(f"The plot is saved in {folder.resolve()}")
+    print(f"The plot is saved in the folder {folder}")

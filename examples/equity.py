@@ -1,4 +1,4 @@
-"""Screening for all, or with outreach to deprived areas: health against equity.
+"""Health and equity: screening for all, or with outreach to deprived areas.
 
 The inputs are made up.
 """
@@ -66,4 +66,4 @@ folder = Path("output/equity")
 folder.mkdir(parents=True, exist_ok=True)
 for name, plot in {"plane": equity.plot(), "groups": equity.plot_groups()}.items():
     plot.figure.savefig(folder / f"{name}.png", dpi=150)
-print(f"The plots are saved in {folder.resolve()}")
+print(f"The plots are saved in the folder {folder}")

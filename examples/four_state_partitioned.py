@@ -1,4 +1,4 @@
-"""A partitioned survival model with two lines of treatment, and costs from a regression."""
+"""Two lines of treatment: a partitioned survival model, with costs from a regression."""
 
 from pathlib import Path
 
@@ -43,4 +43,4 @@ if __name__ == "__main__":
 
     Path("output").mkdir(exist_ok=True)
     psa.plot_states().savefig("output/four_state_partitioned_states.png")
-    print(f"The plot is saved in {Path('output').resolve()}")
+    print("The plot is saved in the folder output")

@@ -1,4 +1,4 @@
-"""Total hip replacement: a standard or a new prosthesis, in ten subgroups.
+"""Hip replacement: the textbook Markov model of a standard or new prosthesis, in ten subgroups.
 
 Inputs from Briggs et al., Applied Health Economics and Health Policy 2004;3:79-89, as taught in
 Briggs, Claxton and Sculpher, Decision Modelling for Health Economic Evaluation (2006). The book's
@@ -78,4 +78,4 @@ if __name__ == "__main__":
     Path("output").mkdir(exist_ok=True)
     model.plot().figure.savefig("output/hip_states.png")
     psa.plot_ceac().figure.savefig("output/hip_acceptability.png")
-    print(f"The plots are saved in {Path('output').resolve()}")
+    print("The plots are saved in the folder output")

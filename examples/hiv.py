@@ -1,4 +1,4 @@
-"""HIV: zidovudine alone, or with two years of lamivudine.
+"""HIV: the textbook Markov model of zidovudine alone, or with two years of lamivudine.
 
 Inputs from Chancellor et al., PharmacoEconomics 1997;12:54-66, as taught in Briggs, Claxton and
 Sculpher, Decision Modelling for Health Economic Evaluation (2006). The book's ICER is 6,275.96 a
@@ -49,4 +49,4 @@ if __name__ == "__main__":
     Path("output").mkdir(exist_ok=True)
     model.plot().figure.savefig("output/hiv_states.png")
     psa.plot_ceac().figure.savefig("output/hiv_acceptability.png")
-    print(f"The plots are saved in {Path('output').resolve()}")
+    print("The plots are saved in the folder output")

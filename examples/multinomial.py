@@ -1,4 +1,4 @@
-"""A cohort model from yearly records, by a multinomial logit in which age and year advance."""
+"""Yearly records: a cohort model from a multinomial logit, in which age and year advance."""
 
 from pathlib import Path
 
@@ -38,4 +38,4 @@ if __name__ == "__main__":
 
     Path("output").mkdir(exist_ok=True)
     psa.plot_states().savefig("output/multinomial_states.png")
-    print(f"The plot is saved in {Path('output').resolve()}")
+    print("The plot is saved in the folder output")

@@ -1,4 +1,4 @@
-"""Three cancer treatments, from a Markov model of visits and published relative risks.
+"""Cancer as a Markov cohort: three treatments, from visits and published relative risks.
 
 The setting follows Incerti and Jansen, "hesim: Health Economic Simulation Modeling and Decision
 Analysis", on this package's own simulated trial.
@@ -59,4 +59,4 @@ if __name__ == "__main__":
     Path("output").mkdir(exist_ok=True)
     model.plot().figure.savefig("output/oncology_cohort_diagram.png")
     psa.plot_states().savefig("output/oncology_cohort_states.png")
-    print(f"The plots are saved in {Path('output').resolve()}")
+    print("The plots are saved in the folder output")

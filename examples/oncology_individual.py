@@ -1,4 +1,4 @@
-"""From patient data to a funding decision: an individual multi-state model of a cancer trial."""
+"""Cancer as a microsimulation: from a trial's patients to a decision, by a multi-state model."""
 
 from pathlib import Path
 
@@ -53,4 +53,4 @@ plots = {
 }
 for name, plot in plots.items():
     plot.figure.savefig(folder / f"{name}.png", dpi=150)
-print(f"The plots are saved in {folder.resolve()}")
+print(f"The plots are saved in the folder {folder}")

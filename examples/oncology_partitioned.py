@@ -1,4 +1,4 @@
-"""Three cancer treatments, from progression-free and overall survival in a trial.
+"""Cancer as partitioned survival: three treatments, from progression-free and overall survival.
 
 The setting follows Incerti and Jansen, "hesim: Health Economic Simulation Modeling and Decision
 Analysis", on this package's own simulated trial.
@@ -44,4 +44,4 @@ if __name__ == "__main__":
     Path("output").mkdir(exist_ok=True)
     psa.plot_survival().savefig("output/oncology_partitioned_survival.png")
     cea.plot_ceac().figure.savefig("output/oncology_partitioned_acceptability.png")
-    print(f"The plots are saved in {Path('output').resolve()}")
+    print("The plots are saved in the folder output")

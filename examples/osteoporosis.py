@@ -1,4 +1,4 @@
-"""Osteoporosis: three clocks that run side by side, and a chance of dying at a fracture.
+"""Osteoporosis: a discrete event simulation with three clocks, and deaths at a fracture.
 
 This follows the teaching example of NICE DSU Technical Support Document 15 (Davis et al. 2014).
 The document was not at hand: the hip, death, utility and drug inputs agree with a public
@@ -47,4 +47,4 @@ if __name__ == "__main__":
     folder.mkdir(parents=True, exist_ok=True)
     lives = model.simulate(keep_paths=True, replicates=6)
     lives.plot_history().figure.savefig(folder / "lives.png")
-    print(f"The plot is saved in {folder.resolve()}")
+    print(f"The plot is saved in the folder {folder}")

@@ -78,4 +78,4 @@ if __name__ == "__main__":
     folder.mkdir(parents=True, exist_ok=True)
     lives = build_model().simulate(keep_paths=True, replicates=4)
     lives.plot_history().figure.savefig(folder / "lives.png")
-    print(f"The plot is saved in {folder.resolve()}")
+    print(f"The plot is saved in the folder {folder}")

@@ -100,4 +100,4 @@ if __name__ == "__main__":
     Path("output").mkdir(exist_ok=True)
     tunnels.plot().figure.savefig("output/sick_sicker_states.png")
     psa.plot_ceac().figure.savefig("output/sick_sicker_acceptability.png")
-    print(f"The plots are saved in {Path('output').resolve()}")
+    print("The plots are saved in the folder output")

@@ -1,4 +1,4 @@
-"""From a trial's ADaM files to the workbook and the Word file of a submission.
+"""A submission: from a trial's ADaM files to the workbook and the Word file.
 
 The trial is simulated by this script, and the drug, its prices and the utilities are made up. Only
 the life table and the population's utilities are real. The results advise on nothing.
@@ -177,9 +177,11 @@ if __name__ == "__main__":
     folder.mkdir(parents=True, exist_ok=True)
     model = build_model()
     psa = model.simulate(draws=1000, seed=1)
-    print(NOTICE, hs.cea(psa, currency="£").summary(wtp=WTP), sep="\n")
+    cea = hs.cea(psa, currency="£")
+    print(NOTICE, cea.summary(wtp=WTP), sep="\n")
+    cea.plot_plane(wtp=WTP).figure.savefig(folder / "plane.png")
     hs.to_excel(model, folder / "model.xlsx", psa=psa, scenarios=SCENARIOS, wtp=WTP)
     results, title = analyse(model, psa), "New drug against chemotherapy (a simulated trial)"
     hs.report(results, folder / "submission.docx", title=title, wtp=WTP)
     hs.report(results, folder / "redacted.docx", title=title, wtp=WTP, redact=True)
-    print(f"The workbook and the Word files are in {folder.resolve()}")
+    print(f"The plot, the workbook and the Word files are in the folder {folder}")

@@ -1,4 +1,4 @@
-"""Vaccination against an epidemic, which also protects those who are not vaccinated.
+"""Vaccination: an epidemic, in which the vaccine also protects those who do not have it.
 
 The SEIR example of the Python package heormodel.
 """
@@ -45,4 +45,4 @@ if __name__ == "__main__":
 
     Path("output").mkdir(exist_ok=True)
     base.plot_states().savefig("output/vaccination_states.png")
-    print(f"The plot is saved in {Path('output').resolve()}")
+    print("The plot is saved in the folder output")

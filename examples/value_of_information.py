@@ -1,4 +1,7 @@
-"""Is more research worth its cost, on what, and how much of it? The inputs are made up."""
+"""Value of information: is more research worth its cost, on what, and how much of it?
+
+The inputs are made up.
+"""
 
 from pathlib import Path
 
@@ -47,4 +50,4 @@ folder.mkdir(parents=True, exist_ok=True)
 plots = {"evpi": cea.plot_evpi(), "evppi": ranking.plot(), "sample_size": trial.plot()}
 for name, plot in plots.items():
     plot.figure.savefig(folder / f"{name}.png", dpi=150)
-print(f"The plots are saved in {folder.resolve()}")
+print(f"The plots are saved in the folder {folder}")

@@ -67,7 +67,7 @@ def check_lesson(page: nodes.document) -> Findings:
             if node.astext().replace("£", "").replace("−", "-") not in printed:
                 yield node, f"The bold figure {node.astext()} is not printed above it."
     if quoted < FEWEST_QUOTED:
-        yield page, f"The lesson has only {quoted} figures in bold."
+        yield page[0], f"The lesson has only {quoted} figures in bold."
 
 
 def check_page(app: Sphinx, page: nodes.document) -> None:

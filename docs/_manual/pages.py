@@ -1,18 +1,21 @@
 """Read a plain Markdown page as a notebook, and decide when it must run again."""
 
 import hashlib
+import math
 import re
 import shutil
 from importlib.metadata import distributions
 from pathlib import Path
 from typing import Any
 
+from docutils import nodes
 from myst_nb.core.read import read_myst_markdown_notebook
 from nbformat import NotebookNode
 from sphinx.application import Sphinx
 from sphinx.environment import BuildEnvironment
 
 import hesimstats
+from _manual.kernel import WIDTH
 
 ROOT = Path(__file__).parents[2]
 FENCE = re.compile(r"^```python\b *(.*)$", re.MULTILINE)
@@ -26,7 +29,6 @@ def read(text: str) -> NotebookNode:
     snippets = [cell for cell in notebook.cells if cell.cell_type == "code"]
     for cell, words in zip(snippets, FENCE.findall(text), strict=True):
         cell.metadata["tags"] = [TAGS[word] for word in words.split()]
-    notebook.metadata.pop("jupyter", None)
     notebook.metadata["kernelspec"] = {"name": "python3", "display_name": "", "language": "python"}
     if not snippets:
         notebook.metadata["mystnb"] = {"execution_mode": "off"}
@@ -59,6 +61,15 @@ def read_every_page(app: Sphinx, env: BuildEnvironment, *changes: set[str]) -> l
     return [name for name in env.found_docs if env.doc2path(name).suffix == ".md"]
 
 
+def mark_wide_outputs(app: Sphinx, page: nodes.document) -> None:
+    """Give each output that is wider than the code a class, by which manual.css makes it fit."""
+    for block in page.findall(nodes.literal_block):
+        width = max(map(len, block.astext().split("\n")))
+        if "output" in block["classes"] and width > WIDTH:
+            block["classes"].append(f"columns-{min(math.ceil(width / 15) * 15, 165)}")
+
+
 def setup(app: Sphinx) -> None:
     app.connect("config-inited", choose_cache)
+    app.connect("doctree-read", mark_wide_outputs)
     app.connect("env-get-outdated", read_every_page)

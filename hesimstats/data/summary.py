@@ -193,7 +193,10 @@ def _in_parts(columns: list[tuple[list[str], bool]]) -> list[list[list[str]]]:
     for column in padded[labels:]:
         width = sum(len(cells[0]) + 2 for cells in parts[-1]) + len(column[0])
         if width > _WIDEST_TABLE and len(parts[-1]) > labels:
-            parts.append(padded[:labels])
+            # An error means nothing away from the column before it, so the two move together.
+            is_error = column[0].strip() == "MC error" and len(parts[-1]) > labels + 1
+            moved = [parts[-1].pop()] if is_error else []
+            parts.append(padded[:labels] + moved)
         parts[-1].append(column)
     return parts
 

@@ -30,6 +30,14 @@ def test_a_summary_with_a_function_as_format_pickles():
     assert "25%" in str(pickle.loads(pickle.dumps(summary)))
 
 
+def test_a_wide_table_is_not_parted_between_a_mean_and_its_error():
+    first, second = "A" * 69, "B" * 69
+    table = pd.DataFrame([["cost", 1, 2, 3, 4]])
+    table.columns = ["outcome", first, "MC error", second, "MC error"]
+    headings = [line.split() for line in str(Summary(table)).splitlines() if "outcome" in line]
+    assert headings == [["outcome", first, "MC", "error"], ["outcome", second, "MC", "error"]]
+
+
 def test_a_very_wide_table_prints_in_parts_with_its_labels():
     columns = {f"a long heading {k}": [k, 1000 + k] for k in range(20)}
     lines = str(Summary(pd.DataFrame({"strategy": ["Old", "New"], **columns}))).splitlines()
