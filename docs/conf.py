@@ -12,6 +12,7 @@ they print and draw, and the value of a last line. An error or a warning fails t
     make docs PAGES="cohort lessons/1* api/*" only these pages, in build/pages, with links unchecked
     sphinx-build -W -D nb_execution_mode=off docs build/links     every link, with nothing run
 
+A script named as `examples/hiv.py` becomes a link to its page of the gallery.
 A page runs again only if its snippets, the package, the examples or a library's version changed.
 """
 

@@ -19,12 +19,14 @@ from _manual.kernel import WIDTH
 
 ROOT = Path(__file__).parents[2]
 FENCE = re.compile(r"^```python\b *(.*)$", re.MULTILINE)
+EXAMPLE = re.compile(r"(?<!\[)`examples/(\w+)\.py`")
 # What may follow "```python", and the tag that it gives the cell.
 TAGS = {"warns": "warns", "raises": "raises-exception", "hidden": "remove-input"}
 
 
 def read(text: str) -> NotebookNode:
     """Return a page as a notebook, with a code cell for each Python fence."""
+    text = EXAMPLE.sub(r"[\g<0>](/gallery/\1.md)", text)
     notebook = read_myst_markdown_notebook(FENCE.sub("```{code-cell}", text), add_source_map=True)
     snippets = [cell for cell in notebook.cells if cell.cell_type == "code"]
     for cell, words in zip(snippets, FENCE.findall(text), strict=True):
