@@ -8,7 +8,7 @@ import pandas as pd
 
 from hesimstats.data.formulas import Design
 from hesimstats.errors import InputError, listing
-from hesimstats.estimation.core.results import Estimate
+from hesimstats.estimation.core.estimate import Estimate
 
 # The formulaic package, which lifelines and statsmodels may use, has these without "np.".
 _BARE = {name: getattr(np, name) for name in ("log", "log2", "log10", "exp", "exp2", "sqrt")}

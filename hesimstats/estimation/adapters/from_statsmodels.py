@@ -14,7 +14,7 @@ from hesimstats.data.formulas import Design, check_rank, split_formula
 from hesimstats.data.frames import as_frame
 from hesimstats.errors import DataWarning, InputError, listing, warn
 from hesimstats.estimation.adapters.foreign import column_design, matching_design, taken_estimate
-from hesimstats.estimation.core.results import Estimate
+from hesimstats.estimation.core.estimate import Estimate
 from hesimstats.estimation.regression.equations import Logit
 from hesimstats.estimation.regression.mlogit import LogitModel, LogitResults, Origin
 from hesimstats.estimation.regression.outcome_families import OutcomeFamily, inverse_logit

@@ -19,6 +19,7 @@ import pandas as pd
 from hesimstats.data.frames import as_frame
 from hesimstats.data.summary import Summary
 from hesimstats.errors import InputError, ModelWarning, listing, quoted, warn
+from hesimstats.estimation.core.bootstrap import strata_codes
 from hesimstats.estimation.core.resampling import Patients, Provenance, resample
 from hesimstats.estimation.core.sample import Sample
 from hesimstats.quantities.findings import Finding
@@ -251,9 +252,7 @@ class AdjustedData:
     ) -> tuple[np.ndarray, Provenance, str]:
         """Return `width` estimates from each of n resamples, which they were, and a note."""
         if strata is not None:
-            is_names = isinstance(strata, list | tuple) and 0 < len(strata) != len(self._data)
-            codes = [self._of_patients(s, "strata") for s in (strata if is_names else [strata])]
-            strata = np.unique(np.column_stack(codes), axis=0, return_inverse=True)[1].ravel()
+            strata = strata_codes(strata, len(self._data), self._of_patients)
         causes = [step._failure for step in self._steps()]
         found, provenance = resample(
             _AdjustThenFit(self, refit, width),

@@ -35,6 +35,32 @@ def require_resamples(n: int, numbers: int) -> None:
     require_memory(n * (150 + 32 * numbers), f"{n:,} resamples", "Use a smaller n.")
 
 
+def checked_sizes(n: Any, max_failures: Any, numbers: int) -> tuple[int, int]:
+    """Return a user's ``n`` and ``max_failures``, for resamples that each give some numbers."""
+    n = check_count("n", n, 2)
+    max_failures = n if max_failures is None else check_count("max_failures", max_failures, 0)
+    require_resamples(n, numbers)
+    return n, max_failures
+
+
+def too_many_failures(failures: int, kept: int, max_failures: int, cause: str) -> ConvergenceError:
+    """Return the error that ends a bootstrap."""
+    return ConvergenceError(
+        f"{failures:,} resamples failed while {kept:,} could be used, which is too many "
+        f"(max_failures={max_failures}). {cause}"
+    )
+
+
+def warn_of_failures(failures: int, n: int, cause: str) -> None:
+    """Warn if any resamples were redrawn on the way to n."""
+    if failures:
+        warn(
+            f"{failures:,} of {n + failures:,} resamples failed and were redrawn. They tend to be "
+            f"the extreme ones, so the bootstrap may understate the uncertainty. {cause}",
+            ConvergenceWarning,
+        )
+
+
 class Resampler:
     """Draws the weights of a likelihood's contributions, by resampling patients within strata."""
 
@@ -48,7 +74,7 @@ class Resampler:
         self.weights = sample.weights
         stratum = np.zeros(self.unit.max() + 1, dtype=int)
         if strata is not None:
-            codes = _strata_codes(sample, strata)
+            codes = strata_codes(strata, len(sample.data), sample.codes)
             stratum[self.unit] = codes
             split = stratum[self.unit] != codes
             if split.any():
@@ -85,10 +111,10 @@ class Resampler:
         return weights
 
 
-def _strata_codes(sample: Sample, strata: Any) -> np.ndarray:
-    """Return the stratum of each contribution, from one column or a list of columns."""
-    is_names = isinstance(strata, list | tuple) and 0 < len(strata) != len(sample.data)
-    codes = [sample.codes(source, "strata") for source in (strata if is_names else [strata])]
+def strata_codes(strata: Any, rows: int, codes_of: Callable[[Any, str], np.ndarray]) -> np.ndarray:
+    """Return a code for each combination of ``strata``: one column of some `rows`, or a list."""
+    is_names = isinstance(strata, list | tuple) and 0 < len(strata) != rows
+    codes = [codes_of(source, "strata") for source in (strata if is_names else [strata])]
     return np.unique(np.column_stack(codes), axis=0, return_inverse=True)[1].ravel()
 
 
@@ -135,16 +161,8 @@ def refit_resamples(
                 kept.extend(refits[fitted & needed])
                 failures += int(np.count_nonzero(~fitted & needed))
                 if failures > max_failures:
-                    raise ConvergenceError(
-                        f"{failures:,} resamples could not be fitted, which is more than "
-                        f"max_failures={max_failures}, while {len(kept):,} could. {_CAUSE}"
-                    )
-    if failures:
-        warn(
-            f"{failures:,} of {n + failures:,} resamples failed to fit and were redrawn, so the "
-            f"bootstrap may understate the uncertainty. {_CAUSE}",
-            ConvergenceWarning,
-        )
+                    raise too_many_failures(failures, len(kept), max_failures, _CAUSE)
+    warn_of_failures(failures, n, _CAUSE)
     return np.array(kept), failures
 
 

@@ -4,7 +4,7 @@ The search keeps the likelihood's own working coordinates x, where the coefficie
 moves only along the directions that the held rows of T leave at 0.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -14,7 +14,7 @@ import pandas as pd
 
 from hesimstats.errors import InputError, listing, quoted, suggest
 from hesimstats.estimation.core.likelihood import Likelihood
-from hesimstats.estimation.core.newton import Optimum, maximize, restricted
+from hesimstats.estimation.core.newton import Optimum, maximize, merit, restricted, step_limit
 
 
 def by_name(given: Any, names: Sequence[str], what: str) -> dict[str, float]:
@@ -34,21 +34,26 @@ def by_name(given: Any, names: Sequence[str], what: str) -> dict[str, float]:
     return {name: float(given[name]) for name in names if name in given}
 
 
-def starting_values(given: Any, names: Sequence[str]) -> dict[str, float]:
-    """Return ``start_params`` by name, though they may be given by position."""
-    is_series = isinstance(given, pd.Series)
-    if not isinstance(given, Mapping) and (not is_series or given.index.dtype.kind == "i"):
-        if np.ndim(np.array(given, dtype=object)) != 1 or len(given) != len(names):
-            raise InputError(
-                f"start_params must be {{name: value}}, or hold a value for each of "
-                f"{listing(names, 99)}."
-            )
-        given = dict(zip(names, given, strict=True))
-    return by_name(given, names, "start_params")
+def search_free(
+    likelihood: Likelihood,
+    weights: np.ndarray | None,
+    free: np.ndarray,
+    values: Sequence[float],
+    unheld: Callable[[], Optimum],
+) -> Optimum:
+    """Return the optimum with some `values` held, given the search in which none is."""
+    # The free maximum is usually near. But it may lie at an edge, which is a reason to fix.
+    with step_limit(0):
+        guess = unheld()
+    found = []
+    for near in (unheld(), guess):
+        start = _nearest_with(likelihood, near.params, free, values)
+        found.append(climb_free(likelihood, weights, start, free))
+    return max(found, key=merit)
 
 
 @np.errstate(all="ignore")
-def nearest_with(
+def _nearest_with(
     likelihood: Likelihood, params: np.ndarray, free: np.ndarray, values: Sequence[float]
 ) -> np.ndarray:
     """Return coefficients that have the held `values`, but predict as nearly as can be the same.

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from types import MappingProxyType, SimpleNamespace
 from typing import Any, NoReturn, Self
 
@@ -14,22 +15,28 @@ from hesimstats.data.design import Design
 from hesimstats.errors import (
     MEANT,
     ConvergenceError,
-    DataWarning,
     InputError,
-    check_choice,
     listing,
-    warn,
 )
 from hesimstats.estimation.core.adjusted import AdjustedData, Resamples
 from hesimstats.estimation.core.bayes.posterior import Posterior
 from hesimstats.estimation.core.bayes.problem import Problem, Setting
 from hesimstats.estimation.core.bootstrap import check_count
-from hesimstats.estimation.core.fixed import by_name, climb_free, nearest_with, starting_values
-from hesimstats.estimation.core.likelihood import Likelihood, by_subject
-from hesimstats.estimation.core.newton import Derivatives, Optimum, step_limit
+from hesimstats.estimation.core.estimate import Estimate, posterior_estimate
+from hesimstats.estimation.core.fixed import by_name, climb_free, search_free
+from hesimstats.estimation.core.likelihood import Likelihood
+from hesimstats.estimation.core.newton import Derivatives, Optimum
 from hesimstats.estimation.core.normal_draws import share_ruled_out, weak_parts
-from hesimstats.estimation.core.results import Estimate, FitResults
+from hesimstats.estimation.core.results import FitResults
 from hesimstats.estimation.core.sample import Sample
+from hesimstats.estimation.core.sandwich import (
+    Units,
+    default_cov_type,
+    independent_units,
+    warn_of_few_clusters,
+    with_sandwich,
+)
+from hesimstats.estimation.core.search_options import search_from
 from hesimstats.quantities.about import about
 from hesimstats.quantities.parameters.streams import resolve_seed
 
@@ -96,39 +103,16 @@ class FitModel(LikelihoodModel):
         """Return what `_maximize` does, but with the fixed coefficients held."""
         if not self._held:
             return self._maximize(weights, start)
-        likelihood, free, values = self._with_data(), self._free, list(self._held.values())
+        likelihood = self._with_data()
         if start is not None:
-            return climb_free(likelihood, weights, start, free)
-        # The free maximum is usually near. But it may lie at an edge, which is a reason to fix.
-        with step_limit(0):
-            guess = self._maximize(weights, None)
-        found = []
-        for near in (self._maximize(weights, None), guess):
-            start = nearest_with(likelihood, near.params, free, values)
-            found.append(climb_free(likelihood, weights, start, free))
-        return max(found, key=_merit)
+            return climb_free(likelihood, weights, start, self._free)
+        unheld = partial(self._maximize, weights, None)
+        return search_free(likelihood, weights, self._free, list(self._held.values()), unheld)
 
     def _searched(self, start_params: Any, maxiter: int | None) -> Optimum:
         """Return the optimum of the data themselves, from any start that the user gave."""
-        weights = self._patients().weights
-        if start_params is None:
-            with step_limit(maxiter):
-                return self._optimum(weights, None)
-        given = starting_values(start_params, self._names) | dict(self._held)
-        if len(given) < len(self._names):
-            given = dict(zip(self._names, self._optimum(weights, None).params, strict=True)) | given
-        start = self._in_order(given)
-        with step_limit(maxiter):
-            found = self._optimum(weights, start)
-            if not np.isfinite(found.value):
-                raise InputError(
-                    "The likelihood is 0, or cannot be worked out, at start_params. They are on "
-                    "the scale of fit.params, such as the log of a rate. None are needed."
-                )
-            if found.converged or found.is_cut_short:
-                return found
-            # Far out, a likelihood is level, which would pass for an edge.
-            return max(found, self._optimum(weights, None), key=_merit)
+        search = partial(self._optimum, self._patients().weights)
+        return search_from(search, self._names, self._held, start_params, maxiter)
 
     def _with_data(self) -> Likelihood:
         """Return the likelihood, or refuse if there is none."""
@@ -295,18 +279,9 @@ class FitModel(LikelihoodModel):
             )
         return self._sample
 
-    def _default_cov_type(self) -> str:
-        """Return the errors that the weights and the subjects call for."""
-        sample = self._patients()
-        if self._has_dependent_rows() and sample.units()[0].max() > 0:
-            return "cluster"
-        return "robust" if sample.has_sampling_weights else "nonrobust"
-
-    def _sandwich_units(
-        self, cov_type: str, groups: Any
-    ) -> tuple[np.ndarray, np.ndarray | None] | None:
+    def _sandwich_units(self, cov_type: str, groups: Any) -> Units | None:
         """Return the independent units of a sandwich, if one is asked for."""
-        return _clusters(self._patients(), cov_type, groups)
+        return independent_units(self._patients(), cov_type, groups)
 
     def _completed(self, estimate: Estimate) -> Estimate:
         """Return the estimate with any conventions of this kind of model applied."""
@@ -380,36 +355,28 @@ class FitModel(LikelihoodModel):
     def _estimate_with(
         self, cov_type: str | None, groups: Any, start_params: Any, maxiter: int | None
     ) -> Estimate:
-        sample, count = self._patients(), int(self._free.sum())
-        is_default = cov_type is None
+        sample, is_default = self._patients(), cov_type is None
         if cov_type is None:
-            cov_type = self._default_cov_type() if groups is None else "nonrobust"
-        clusters = self._sandwich_units(cov_type, groups)
-        optimum = self._searched(start_params, maxiter)
+            usual = default_cov_type(sample, self._has_dependent_rows())
+            cov_type = usual if groups is None else "nonrobust"
+        units = self._sandwich_units(cov_type, groups)
+        optimum = reported = self._searched(start_params, maxiter)
         optimum.report(self._names, self._advice)
         self._check(optimum.params)
-        covariance, held = optimum.covariance, optimum.held_covariance
-        units = None
-        if clusters is not None:
-            unit, patients = clusters
-            units = int(unit.max() + 1 if patients is None else patients.sum())
-            if is_default and units <= count and "few_clusters" not in self._meant:
-                _warn_of_few_clusters(units, count)
-            firm = covariance if held is None else held
-            influence = _cluster_sums(self._scores(optimum.params), sample, *clusters) @ firm
-            sandwich = influence.T @ influence
-            # The scores vanish along a runaway parameter, which would pass for precision.
-            covariance, held = sandwich + (covariance - firm), None if held is None else sandwich
+        if units is not None:
+            if is_default and "few_clusters" not in self._meant:
+                warn_of_few_clusters(units, int(self._free.sum()))
+            reported = with_sandwich(optimum, self._scores(optimum.params), sample.weights, units)
         return Estimate(
             params=pd.Series(optimum.params, index=self._names),
-            covariance=(covariance + covariance.T) / 2,
+            covariance=(reported.covariance + reported.covariance.T) / 2,
             llf=optimum.value,
             nobs=sample.size,
             converged=optimum.converged,
             cov_type=cov_type,
-            held_covariance=held,
+            held_covariance=reported.held_covariance,
             unsettled=optimum.blamed(self._names),
-            clusters=units,
+            clusters=None if units is None else units.size,
             ruled_out=self._ruled_out(optimum),
             fixed=tuple(self._held),
             is_cut_short=optimum.is_cut_short,
@@ -492,16 +459,7 @@ class FitModel(LikelihoodModel):
         return "log"
 
     def _from_posterior(self, posterior: Posterior) -> Any:
-        estimate = Estimate(
-            params=pd.Series(posterior._base, index=self._names),
-            covariance=np.atleast_2d(np.cov(posterior._draws, rowvar=False)),
-            llf=float(posterior._problem.log_likelihood(posterior._base[None])[0]),
-            nobs=self._patients().size,
-            cov_type="posterior",
-            resamples=posterior._draws,
-            about=posterior._about,
-            posterior=posterior,
-        )
+        estimate = posterior_estimate(posterior, self._names, self._patients().size)
         return self._results_class(self, estimate, name=posterior._name)
 
     def _ruled_out(self, optimum: Optimum) -> dict[str, float]:
@@ -515,50 +473,3 @@ class FitModel(LikelihoodModel):
     def _loglike_of(self, part: slice, params: np.ndarray) -> Callable[[np.ndarray], float]:
         """Return the log-likelihood, up to a constant, as a function of some coefficients."""
         return lambda own: self.loglike(np.r_[params[: part.start], own, params[part.stop :]])
-
-
-def _merit(optimum: Optimum) -> tuple[bool, float]:
-    """Return a key by which the best of several optima is the greatest."""
-    return optimum.status != "failed", optimum.value + 1e-6 * optimum.converged
-
-
-def refuse_search_options(why: str, **options: Any) -> None:
-    """Refuse ``start_params``, ``maxiter`` or ``fixed`` for a model that has no use for them."""
-    if given := [name for name, value in options.items() if value is not None]:
-        raise InputError(f"This fit takes no {listing(given)}: {why}")
-
-
-def _warn_of_few_clusters(clusters: int, coefficients: int) -> None:
-    warn(
-        f"The sandwich errors of {coefficients} coefficients rest on only {clusters} patients, so "
-        "they are too small. Check that subject= names patients, or ask for "
-        "fit(cov_type='nonrobust').",
-        DataWarning,
-        "few_clusters",
-    )
-
-
-def _clusters(
-    sample: Sample, cov_type: str, groups: Any
-) -> tuple[np.ndarray, np.ndarray | None] | None:
-    """Return the independent units of a sandwich as `Sample.units` does, if one is asked for."""
-    check_choice("cov_type", cov_type, ["nonrobust", "robust", "cluster"])
-    if groups is not None and cov_type != "cluster":
-        raise InputError("groups is not used unless you give cov_type='cluster'.")
-    if cov_type == "nonrobust":
-        return None
-    if cov_type == "cluster" and groups is None and sample.subject is None:
-        raise InputError("cov_type='cluster' needs groups=, the column that names the clusters.")
-    unit, patients = sample.units() if groups is None else (sample.codes(groups, "groups"), None)
-    if unit.max() == 0:
-        raise InputError("All rows are in one cluster; sandwich errors need many. Check groups.")
-    return unit, patients
-
-
-def _cluster_sums(
-    scores: np.ndarray, sample: Sample, unit: np.ndarray, patients: np.ndarray | None
-) -> np.ndarray:
-    weights = np.ones(unit.size) if sample.weights is None else sample.weights
-    if patients is not None:  # A row that stands for w patients adds w squares, not one of w².
-        weights = np.sqrt(weights)
-    return by_subject(weights * scores.T, unit).T

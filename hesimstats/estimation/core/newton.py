@@ -108,6 +108,11 @@ class Optimum:
         )
 
 
+def merit(optimum: Optimum) -> tuple[bool, float]:
+    """Return a key by which the best of several optima is the greatest."""
+    return optimum.status != "failed", optimum.value + 1e-6 * optimum.converged
+
+
 def slices_of(sizes: Iterable[int]) -> list[slice]:
     """Return where each part lies when parts of these sizes are joined end to end."""
     return [slice(*ends) for ends in itertools.pairwise([0, *itertools.accumulate(sizes)])]

@@ -19,8 +19,8 @@ import numpy as np
 import pandas as pd
 
 from hesimstats._parallel import map_tasks
-from hesimstats.errors import ConvergenceError, ConvergenceWarning, InputError, warn
-from hesimstats.estimation.core.bootstrap import check_count, require_resamples
+from hesimstats.errors import InputError
+from hesimstats.estimation.core.bootstrap import checked_sizes, too_many_failures, warn_of_failures
 from hesimstats.quantities.parameters.joint import Empirical, JointParameter
 from hesimstats.quantities.parameters.streams import resolve_seed
 
@@ -124,9 +124,7 @@ def resample(
     `width` is the number of estimates, and `cause` the sentences that explain a failure. `strata`
     has a code for each patient, by which their own strata are divided further.
     """
-    n = check_count("n", n, 2)
-    max_failures = n if max_failures is None else check_count("max_failures", max_failures, 0)
-    require_resamples(n, width)
+    n, max_failures = checked_sizes(n, max_failures, width)
     seed = patients.seed if seed is None else resolve_seed(seed)
     divided = ""
     if strata is not None:
@@ -149,18 +147,10 @@ def resample(
             own = slice(first, first + block_size)
             estimates[own], attempts[own] = found[: n - first], failures[: n - first]
             if attempts.sum() > max_failures or np.isnan(estimates[own]).any():
-                raise ConvergenceError(
-                    f"{attempts.sum():,} resamples failed in the search for the first "
-                    f"{min(own.stop, n):,}, which is too many (max_failures={max_failures}). "
-                    f"{cause}"
-                )
+                kept = int(np.count_nonzero(~np.isnan(estimates[: own.stop]).any(axis=1)))
+                raise too_many_failures(int(attempts.sum()), kept, max_failures, cause)
     provenance = Provenance(patients.key, seed, divided, attempts)
-    if failed := provenance.failures:
-        warn(
-            f"{failed:,} of {n + failed:,} resamples failed and were redrawn. They are the extreme "
-            f"ones, so the bootstrap understates the uncertainty. {cause}",
-            ConvergenceWarning,
-        )
+    warn_of_failures(provenance.failures, n, cause)
     return estimates, provenance
 
 

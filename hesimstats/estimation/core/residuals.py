@@ -1,11 +1,14 @@
 """Residuals that read as an attribute, as in statsmodels, and can be called for another kind."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 from scipy import special
+
+from hesimstats.errors import check_choice
 
 Table: TypeAlias = pd.Series | pd.DataFrame
 
@@ -43,10 +46,13 @@ class ResidualFrame(_Callable, pd.DataFrame):
     """Several residuals for each row."""
 
 
-def callable_table(table: Table, of_kind: Callable[[Any], Table]) -> Any:
-    """Return a table which, when it is called, gives `of_kind`."""
+def residuals_of(compute: Callable[[str], Table], kinds: Sequence[str], kind: Any = None) -> Any:
+    """Return one of the `kinds`, by default the first, as a table that can be called for others."""
+    kind = kinds[0] if kind is None else kind
+    check_choice("kind of residual for this fit:", kind, kinds)
+    table = compute(kind)
     residuals = ResidualSeries(table) if isinstance(table, pd.Series) else ResidualFrame(table)
-    object.__setattr__(residuals, "_of_kind", of_kind)
+    object.__setattr__(residuals, "_of_kind", partial(residuals_of, compute, kinds))
     return residuals
 
 

@@ -1,116 +1,53 @@
 """The base of every fit's results: estimates, their uncertainty, and the way into a model."""
 
 import copy
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from functools import partial, wraps
-from itertools import combinations
-from numbers import Real
-from os import PathLike
-from typing import Any, Self, TypeVar, cast
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from scipy import special
 from statsmodels.base.model import LikelihoodModelResults
-from statsmodels.stats.contrast import MultiCompResult, WaldTestResults, t_test_multi
+from statsmodels.stats.contrast import MultiCompResult, WaldTestResults
 
-from hesimstats.data.frames import as_frame
-from hesimstats.data.levels import tails
 from hesimstats.data.summary import Summary
 from hesimstats.errors import (
     MEANT,
-    ConvergenceError,
     InputError,
     ModelWarning,
-    check_choice,
-    listing,
     meant,
     quoted,
     suggest,
     warn,
 )
-from hesimstats.estimation.core.adjusted import AS_IF_OBSERVED, USE_BOOTSTRAP, NotBootstrapped
+from hesimstats.estimation.core.adjusted import AS_IF_OBSERVED, USE_BOOTSTRAP
 from hesimstats.estimation.core.bayes.posterior import Posterior
 from hesimstats.estimation.core.bootstrap import (
-    Resampler,
-    check_count,
-    refit_resamples,
-    require_resamples,
+    checked_sizes,
 )
+from hesimstats.estimation.core.estimate import Estimate, joint_distribution
 from hesimstats.estimation.core.lr_test import LikelihoodRatio, likelihood_ratio
 from hesimstats.estimation.core.newton import CUT_SHORT
-from hesimstats.estimation.core.normal_draws import DoubtfulNormal, doubt_of
-from hesimstats.estimation.core.resampling import Provenance, SharedResamples
-from hesimstats.estimation.core.residuals import callable_table
-from hesimstats.estimation.core.sample import Sample
-from hesimstats.estimation.core.terms import factor_named, terms_of
-from hesimstats.quantities.about import About
-from hesimstats.quantities.evaluation import far_rows
+from hesimstats.estimation.core.refits import refits_of
+from hesimstats.estimation.core.resampling import Provenance
+from hesimstats.estimation.core.residuals import residuals_of
+from hesimstats.estimation.core.summary import (
+    as_printed,
+    lower_tail,
+    source_of_errors,
+    statistics_note,
+    uncertainty_notes,
+)
+from hesimstats.estimation.core.terms import Term, terms_of
+from hesimstats.estimation.core.wald import hypotheses_by_term, joint_tests, pairwise_tests
 from hesimstats.quantities.node import altered
-from hesimstats.quantities.parameters.joint import Empirical, MultiNormal
-from hesimstats.quantities.parameters.streams import resolve_seed
 from hesimstats.quantities.quantity import Quantity, as_quantity
 from hesimstats.quantities.regression import (
     DesignMatrix,
     given,
     warn_of_far_constants,
-    warn_of_far_covariates,
 )
-
-Method = TypeVar("Method", bound=Callable[..., Any])
-
-
-def checks_newdata(method: Method) -> Method:
-    """Make a method of results warn of `newdata` far outside the fit's, once for all its parts."""
-
-    @wraps(method)
-    def checked(self: "FitResults", newdata: Any = None, *args: Any, **kwargs: Any) -> Any:
-        if isinstance(newdata, str | PathLike):
-            newdata = as_frame(newdata, "newdata")
-        far = [] if newdata is None else far_rows(self._with_given(self._matrices()), newdata)
-        try:
-            with meant("far_covariates"):
-                result = method(self, newdata, *args, **kwargs)
-        except InputError as refusal:
-            if far:  # It may be the cause, as when a parameter overflows.
-                refusal.add_note(far[0].message)
-            raise
-        warn_of_far_covariates(far)
-        return result
-
-    return cast(Method, checked)
-
-
-@dataclass(frozen=True, eq=False)
-class Estimate:
-    """The numbers that a fit produced.
-
-    `resamples` has a row for each bootstrap refit. `clusters` counts a sandwich's independent
-    units. `df` is set if tests and limits use Student's t. `ruled_out` holds the coefficients
-    whose normal draws misrepresent the likelihood, with the share of draws affected. A bootstrap
-    that other fits may share has a `provenance`, and a `resampling_note` for the summary.
-    """
-
-    params: pd.Series
-    covariance: np.ndarray
-    llf: float
-    nobs: int
-    converged: bool = True
-    cov_type: str = "nonrobust"
-    resamples: np.ndarray | None = None
-    failures: int = 0
-    unsettled: tuple[str, ...] = ()
-    held_covariance: np.ndarray | None = None
-    clusters: int | None = None
-    df: float | None = None
-    ruled_out: Mapping[str, float] | None = None
-    about: About = field(default_factory=About)
-    provenance: Provenance | None = None
-    resampling_note: str = ""
-    posterior: Posterior | None = None  # If set, `resamples` are its draws.
-    fixed: tuple[str, ...] = ()  # The coefficients that were held, which have no variance.
-    is_cut_short: bool = False  # Whether maxiter ended the search.
 
 
 class FitResults(LikelihoodModelResults):
@@ -156,24 +93,13 @@ class FitResults(LikelihoodModelResults):
         super().__init__(model, estimate.params.copy())
 
     def _new_block(self) -> Any:
-        return altered(self._distribution(), _about=self._estimate.about)
-
-    def _distribution(self) -> Any:
-        params, resamples = self._estimate.params, self._estimate.resamples
-        if resamples is None:
-            # Normal draws along a runaway direction would reach absurd values on its other side.
-            held = self._estimate.held_covariance
-            covariance = self._estimate.covariance if held is None else held
-            if self._lacks_bootstrap:
-                return NotBootstrapped(params, covariance, name=self.name)
-            is_meant = "normal_draws" in MEANT.get() | self.model._meant
-            if self._estimate.ruled_out and not is_meant:
-                return DoubtfulNormal(params, covariance, self.name, self._estimate.ruled_out)
-            return MultiNormal(params, covariance, name=self.name)
-        frame = pd.DataFrame(resamples, columns=params.index)
-        if self._estimate.provenance is not None:
-            return SharedResamples(frame, self.name, params.to_dict(), self._estimate.provenance)
-        return Empirical(frame, name=self.name, base=params.to_dict())
+        block = joint_distribution(
+            self._estimate,
+            self.name,
+            lacks_bootstrap=self._lacks_bootstrap,
+            meant=MEANT.get() | self.model._meant,
+        )
+        return altered(block, _about=self._estimate.about)
 
     @property
     def _lacks_bootstrap(self) -> bool:
@@ -391,32 +317,11 @@ class FitResults(LikelihoodModelResults):
         >>> fit.wald_test_terms(skip_single=True).table["df_constraint"].to_dict()
         {'scale:strategy_name': 2}
         """
-        terms, identity = (
-            terms_of(self.model._names, self.model._predictors()),
-            np.eye(len(self.params)),
-        )
-        free = {name: [k for k in term.positions if self._free[k]] for name, term in terms.items()}
-        every = {name: identity[positions] for name, positions in free.items() if positions}
-        tests = [(name, rows) for name, rows in every.items() if len(rows) > 1 or not skip_single]
-        for text in combine_terms or ():
-            matching = [rows for name, rows in every.items() if text in name]
-            if not matching:
-                raise InputError(f"No term's name contains {quoted(text)}. {suggest(text, every)}")
-            tests.append((text, np.vstack(matching)))
-        tests += extra_constraints or ()
-        table, denominators = [], []
-        for _, constraint in tests:
-            test = self.wald_test(constraint, scalar=scalar)
-            df = (
-                test.df_num if self.use_t else test.df_denom
-            )  # statsmodels' name for chi-squared's.
-            table.append((test.statistic, float(test.pvalue), int(df)))
-            denominators.append(test.df_denom)
-        columns = ["statistic", "pvalue", "df_constraint"]
-        frame = pd.DataFrame(table, [name for name, _ in tests], columns)
-        if self.use_t:
-            frame["df_denom"] = denominators
-        return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=frame)
+        tests = hypotheses_by_term(self._terms(), self._free, skip_single, combine_terms or ())
+        return joint_tests(self, [*tests, *(extra_constraints or ())], scalar)
+
+    def _terms(self) -> dict[str, Term]:
+        return terms_of(self.model._names, self.model._predictors())
 
     def compare_lr_test(self, restricted: "FitResults") -> LikelihoodRatio:
         """Test this fit against a simpler one, by the ratio of their likelihoods.
@@ -489,12 +394,6 @@ class FitResults(LikelihoodModelResults):
             )
         return kinds
 
-    def _resid(self, kind: Any) -> Any:
-        kinds = self._known_residuals()
-        kind = kinds[0] if kind is None else kind
-        check_choice("kind of residual for this fit:", kind, kinds)
-        return callable_table(self._residuals(kind), self._resid)
-
     @property
     def resid(self) -> Any:
         """The residuals, labelled as the data's rows are. ``resid(kind)`` gives another kind.
@@ -510,7 +409,7 @@ class FitResults(LikelihoodModelResults):
         >>> fit.resid.round(3).tolist(), fit.resid("cox_snell").round(3).tolist()
         ([0.7, 0.4, 0.1, -1.2], [0.3, 0.6, 0.9, 1.2])
         """
-        return self._resid(None)
+        return residuals_of(self._residuals, self._known_residuals())
 
     def plot_residuals(self, *, ax: Any = None) -> Any:
         """Draw the residuals as a check of the model. Returns the axes, or a figure of several.
@@ -560,22 +459,7 @@ class FitResults(LikelihoodModelResults):
         >>> len(fit.t_test_pairwise("strategy_name").result_frame)
         3
         """
-        term = factor_named(term_name, terms_of(self.model._names, self.model._predictors()))
-        levels = term.levels if factor_labels is None else factor_labels
-        if len(levels) != len(term.levels):
-            raise InputError(f"factor_labels needs a name for each of {listing(term.levels)}.")
-        coding, pairs = np.column_stack(term.coding), list(combinations(range(len(levels)), 2))
-        contrasts = np.zeros((len(pairs), len(self.params)))
-        contrasts[:, term.positions] = [coding[second] - coding[first] for first, second in pairs]
-        labels = [f"{levels[second]}-{levels[first]}" for first, second in pairs]
-        frame = t_test_multi(self, contrasts, method, alpha, contrast_names=labels)
-        return MultiCompResult(
-            result_frame=frame,
-            contrasts=contrasts,
-            term=term_name,
-            contrast_labels=labels,
-            term_encoding_matrix=coding,
-        )
+        return pairwise_tests(self, self._terms(), term_name, method, alpha, factor_labels)
 
     def conf_int(self, alpha: float = 0.05, *, level: float | None = None) -> pd.DataFrame:
         """Return the lower and upper limits of each coefficient, in columns 0 and 1.
@@ -589,7 +473,7 @@ class FitResults(LikelihoodModelResults):
         level : float, optional
             The probability inside them, such as 0.9. It overrules `alpha`.
         """
-        tail = _lower_tail(alpha, level)
+        tail = lower_tail(alpha, level)
         if self._estimate.resamples is not None:
             limits = np.quantile(self._estimate.resamples, [tail, 1 - tail], axis=0)
             return pd.DataFrame(limits.T, self.params.index)
@@ -609,71 +493,25 @@ class FitResults(LikelihoodModelResults):
         level : float, optional
             The probability inside them, such as 0.9. It overrules `alpha`.
         """
-        tail = _lower_tail(alpha, level)
+        tail = lower_tail(alpha, level)
         with meant("as_if_observed"):  # A note says it.
             limits = self.conf_int(alpha, level=level)
             columns = [self.params, self.bse, self.tvalues, self.pvalues, limits[0], limits[1]]
         frame = pd.concat(columns, axis=1, keys=["coef", "se", "z", "p", "lower", "upper"])
-        z = "t" if self.use_t else "z"
-        headings = ["coef", "std err", z, f"P>|{z}|", f"[{tail:g}", f"{1 - tail:g}]"]
-        formats: dict[str, Any] = dict.fromkeys(headings, _coefficient_text)
-        formats.update({z: ".3f", f"P>|{z}|": ".3f"})
+        shown, formats = as_printed(frame, tail, "t" if self.use_t else "z")
+        if self.posterior is not None:  # It has no tests.
+            shown = shown.drop(columns=shown.columns[2:4])
         title = self.model._title + (f": {self.name}" if self.name else "")
-        notes = [self._statistics(), *self._notes(), *self._uncertainty_notes()]
-        shown = frame.set_axis(headings, axis=1)
-        if self.posterior is not None:
-            shown = shown.drop(columns=headings[2:4])
-            formats = dict.fromkeys(shown, _coefficient_text)
+        statistics = statistics_note(self._estimate, self.aic, self.bic)
+        notes = [statistics, *self._notes(), *self._uncertainty_notes()]
         return Summary(frame, title, notes, formats, shown=shown)
-
-    def _statistics(self) -> str:
-        figures = {"Log-Likelihood": self.llf, "AIC": self.aic, "BIC": self.bic}
-        known = [f"{name}: {value:.3f}" for name, value in figures.items() if np.isfinite(value)]
-        if self.posterior is not None:
-            known = self.posterior._statistics()
-        return "   ".join([f"No. Observations: {self.nobs:,}", *known])
 
     def _errors(self) -> str:
         """Return where standard errors come from, if not from the bootstrap."""
-        source, clusters = _ERRORS.get(self.cov_type, self.cov_type), self._estimate.clusters
-        return source if clusters is None else f"{source}, over {clusters:,} independent units"
+        return source_of_errors(self._estimate)
 
     def _uncertainty_notes(self) -> list[str]:
-        estimate, sample = self._estimate, self.model._sample
-        if self.posterior is not None:
-            notes = self.posterior._notes()
-        elif estimate.resamples is None:
-            notes = [f"Standard errors: {self._errors()}."]
-        else:
-            notes = [
-                f"Standard errors and percentile limits: {len(estimate.resamples):,} bootstrap "
-                f"resamples; {self.failures:,} more failed and were redrawn."
-            ]
-        if self.model._adjusted is not None:
-            notes.append(self.model._adjusted._described())
-        if self._lacks_bootstrap:
-            notes.append(f"Warning: {AS_IF_OBSERVED} {USE_BOOTSTRAP}")
-        if estimate.resampling_note:
-            notes.append(estimate.resampling_note)
-        if estimate.df is not None:
-            notes.append(f"Tests and limits use t on {estimate.df:,.0f} degrees of freedom.")
-        if self.cov_type == "nonrobust" and sample is not None and self.model._has_dependent_rows():
-            notes.append("They take a subject's rows as independent; cov_type='cluster' does not.")
-        if sample is not None and sample.weights is not None:
-            notes.append(weights_note(sample))
-        if estimate.ruled_out:
-            notes.append(doubt_of(estimate.ruled_out))
-        if estimate.fixed:
-            notes.append(f"Fixed, and not estimated: {listing(estimate.fixed, 99)}.")
-        if estimate.is_cut_short:
-            notes.append(f"Warning: {CUT_SHORT}")
-        elif not self.converged:
-            blamed = listing(self._estimate.unsettled) or "some parameters"
-            notes.append(
-                f"Warning: the likelihood has no interior maximum in {blamed}. "
-                "Draws leave out the uncertainty in that direction."
-            )
-        return notes
+        return uncertainty_notes(self._estimate, self.model, self._errors, self._lacks_bootstrap)
 
     def coef(self, name: str) -> Quantity:
         """Return one coefficient as a quantity, drawn jointly with the rest.
@@ -797,31 +635,11 @@ class FitResults(LikelihoodModelResults):
         'bootstrap'
         """
         self._require_maximum("A bootstrap")
-        n = check_count("n", n, 2)
-        max_failures = n if max_failures is None else check_count("max_failures", max_failures, 0)
-        sample, adjusted = self.model._patients().by(subject), self.model._adjusted
-        resampler = Resampler(sample, strata) if adjusted is None else None
-        if self._estimate.is_cut_short:
-            raise ConvergenceError(f"{CUT_SHORT} Raise maxiter before a bootstrap.")
-        if not self.converged:
-            raise ConvergenceError(
-                "This fit has a parameter at the edge of its range, so its resamples cannot be "
-                "fitted. Bootstrap a simpler model."
-            )
-        start = self._estimate.params.to_numpy()
+        n, max_failures = checked_sizes(n, max_failures, self.model._refit_width)
         options = {"max_failures": max_failures, "threads": threads, "executor": executor}
-        require_resamples(n, self.model._refit_width)
-        if resampler is not None:
-            refit, block_size, seed = self.model._refit, self.model._block_size, resolve_seed(seed)
-            return self._resampled(
-                *refit_resamples(refit, block_size, start, resampler, n, seed=seed, **options)
-            )
-        adjusted._require_same_patients(sample.subject, sample.rows)
-        refit = partial(self.model._refit_adjusted, start=start)
-        resamples, provenance, note = adjusted._bootstrap(
-            refit, self.model._refit_width, n, seed=seed, strata=strata, **options
+        return self._resampled(
+            *refits_of(self.model, self._estimate, n, seed, strata, subject, **options)
         )
-        return self._resampled(resamples, provenance.failures, provenance, note)
 
     def _resampled(
         self,
@@ -852,37 +670,3 @@ class FitResults(LikelihoodModelResults):
             f"<{self.model._title}: {len(self.params)} coefficients, {self.nobs:,} observations, "
             f"log-likelihood {self.llf:.3f}>"
         )
-
-
-_ERRORS = {
-    "nonrobust": "inverse observed information",
-    "robust": "robust (sandwich)",
-    "cluster": "cluster-robust (sandwich)",
-}
-
-
-def weights_note(sample: Sample) -> str:
-    """Return a summary's sentence on the kind of weights, if there are any."""
-    if sample.weights is None:
-        return ""
-    if sample.counts_patients:
-        return (
-            "Weights count as repeated rows, so their scale matters. For survey or matching "
-            "weights, give weight_type='sampling'."
-        )
-    if not sample.has_sampling_weights:
-        return "Weights are taken as frequencies, as written, so their scale matters."
-    return (
-        f"Sampling weights, with an effective sample size of {sample.effective_size:,.1f} rows. "
-        "They are scaled to that sum in the log-likelihood, AIC and BIC."
-    )
-
-
-def _coefficient_text(value: float) -> str:
-    return f"{value:.4f}" if 1e-3 <= abs(value) < 1e5 or value == 0 else f"{value:.2e}"
-
-
-def _lower_tail(alpha: float, level: float | None) -> float:
-    if level is None and not (isinstance(alpha, Real) and 0 < alpha < 1):
-        raise InputError(f"alpha is {quoted(alpha)}; it must lie between 0 and 1, as 0.05 does.")
-    return alpha / 2 if level is None else tails(level)[0]

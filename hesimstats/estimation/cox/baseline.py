@@ -21,8 +21,9 @@ from hesimstats.curves.curve import years_per
 from hesimstats.curves.kaplan_meier import Resample
 from hesimstats.errors import InputError
 from hesimstats.estimation.core.adjusted import AS_IF_OBSERVED, USE_BOOTSTRAP
+from hesimstats.estimation.core.estimate import Estimate
 from hesimstats.estimation.core.resampling import Provenance, SharedResamples
-from hesimstats.estimation.core.results import Estimate, FitResults
+from hesimstats.estimation.core.results import FitResults
 from hesimstats.estimation.core.sample import row_values
 from hesimstats.quantities.node import altered
 from hesimstats.quantities.parameters.distributions import Pair

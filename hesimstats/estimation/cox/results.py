@@ -11,8 +11,8 @@ from hesimstats.curves.cox import CoxCurve, Steps
 from hesimstats.curves.curve import years_per
 from hesimstats.data.levels import tails
 from hesimstats.errors import InputError, meant
+from hesimstats.estimation.core.newdata import checks_newdata
 from hesimstats.estimation.core.residuals import from_expected
-from hesimstats.estimation.core.results import checks_newdata
 from hesimstats.estimation.cox.baseline import Baseline, BaselineResults
 from hesimstats.estimation.survival.prediction import checked_kind, covariate_rows
 from hesimstats.estimation.survival.results import SurvivalResults

@@ -11,7 +11,7 @@ from hesimstats.curves.curve import years_per
 from hesimstats.curves.families.fracpoly import FracPoly
 from hesimstats.curves.hazard import steady, steady_input
 from hesimstats.errors import InputError, ModelWarning, check_choice, quoted, warn
-from hesimstats.estimation.core.results import Estimate
+from hesimstats.estimation.core.estimate import Estimate
 from hesimstats.quantities import variables
 from hesimstats.quantities.lookups import steps, where
 from hesimstats.quantities.primitives import LARGEST, NOT_NEGATIVE, Range

@@ -11,9 +11,10 @@ from hesimstats._memory import require_memory
 from hesimstats.data.design import Design
 from hesimstats.errors import DataWarning, InputError, listing, quoted, warn
 from hesimstats.estimation.core.bootstrap import require_resamples
-from hesimstats.estimation.core.model import FitModel, refuse_search_options
+from hesimstats.estimation.core.model import FitModel
 from hesimstats.estimation.core.newton import Derivatives, Optimum
 from hesimstats.estimation.core.sample import Sample
+from hesimstats.estimation.core.search_options import refuse_search_options
 from hesimstats.estimation.evidence.gls import Pooling
 from hesimstats.estimation.evidence.nma_covariates import Covariates
 from hesimstats.estimation.evidence.nma_data import Study, parts_of

@@ -9,7 +9,7 @@ import pandas as pd
 from hesimstats.curves.curve import Curve
 from hesimstats.curves.functions import competing_probabilities
 from hesimstats.errors import InputError, quoted, suggest
-from hesimstats.estimation.core.results import checks_newdata
+from hesimstats.estimation.core.newdata import checks_newdata
 from hesimstats.estimation.cox.baseline import BaselineResults
 from hesimstats.estimation.cox.results import CoxResults
 from hesimstats.estimation.multistate.state_probs import StateProbabilities

@@ -15,7 +15,8 @@ from hesimstats.curves.rates import Rates, Table, exponentiate, time_in_periods
 from hesimstats.data.frames import as_frame
 from hesimstats.data.levels import tails
 from hesimstats.errors import ConvergenceWarning, InputError, check_choice, listing, quoted, warn
-from hesimstats.estimation.core.results import FitResults, checks_newdata
+from hesimstats.estimation.core.newdata import checks_newdata
+from hesimstats.estimation.core.results import FitResults
 from hesimstats.estimation.panel.misclassification import error_matrices
 from hesimstats.estimation.panel.terms import period_terms
 from hesimstats.quantities.evaluation import as_times, evaluate

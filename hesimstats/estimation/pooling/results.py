@@ -13,8 +13,10 @@ from scipy import special
 from hesimstats.data.summary import Summary
 from hesimstats.errors import InputError, meant
 from hesimstats.estimation.adapters.from_lifelines import LifelinesResults
-from hesimstats.estimation.core.results import Estimate, FitResults, _coefficient_text, _lower_tail
+from hesimstats.estimation.core.estimate import Estimate
+from hesimstats.estimation.core.results import FitResults
 from hesimstats.estimation.core.rubin import Pooled, rubins_rules
+from hesimstats.estimation.core.summary import as_printed, lower_tail
 from hesimstats.estimation.cox.results import CoxResults
 from hesimstats.estimation.multistate.frailty import MultiStateFrailtyResults
 from hesimstats.estimation.multistate.results import MultiStateResults
@@ -126,7 +128,7 @@ class PooledResults(FitResults):
         alpha, level : float
             They are at `level`, or else at ``1 - alpha``.
         """
-        reach = -special.stdtrit(self.df, _lower_tail(alpha, level)) * self.bse
+        reach = -special.stdtrit(self.df, lower_tail(alpha, level)) * self.bse
         return pd.DataFrame({0: self.params - reach, 1: self.params + reach})
 
     def _df_of_hypotheses(self, r_matrix: Any) -> np.ndarray:
@@ -165,13 +167,11 @@ class PooledResults(FitResults):
         alpha, level : float
             The limits are at `level`, or else at ``1 - alpha``.
         """
-        plain, tail = FitResults.summary(self, alpha, level=level), _lower_tail(alpha, level)
+        plain, tail = FitResults.summary(self, alpha, level=level), lower_tail(alpha, level)
         frame = plain.frame.assign(df=self.df, missing_information=self.missing_information)
-        headings = ["coef", "std err", "t", "P>|t|", f"[{tail:g}", f"{1 - tail:g}]", "df", "fmi"]
-        formats: dict[str, Any] = dict.fromkeys(headings, _coefficient_text)
-        formats |= {"t": ".3f", "P>|t|": ".3f", "fmi": ".3f"}
+        shown, formats = as_printed(frame, tail, "t", ["df", "fmi"])
         formats["df"] = lambda df: f"{df:,.1f}" if df < 1e5 else ">100,000"
-        shown = frame.set_axis(headings, axis=1)
+        formats["fmi"] = ".3f"
         return Summary(frame, f"Pooled: {plain._title}", plain._notes, formats, shown=shown)
 
     def _notes(self) -> list[str]:

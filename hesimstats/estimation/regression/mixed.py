@@ -11,11 +11,11 @@ import pandas as pd
 from hesimstats.data.covariates import level_codes, observed_levels
 from hesimstats.data.formulas import Design
 from hesimstats.errors import ConvergenceError, InputError, check_choice, listing, quoted
-from hesimstats.estimation.core.fixed import starting_values
+from hesimstats.estimation.core.estimate import Estimate
 from hesimstats.estimation.core.model import FitModel
 from hesimstats.estimation.core.newton import Derivatives, Optimum, standardizer, step_limit
-from hesimstats.estimation.core.results import Estimate
 from hesimstats.estimation.core.sample import Sample
+from hesimstats.estimation.core.search_options import starting_values
 from hesimstats.estimation.core.terms import named_predictors
 from hesimstats.estimation.regression.covariances import (
     RandomIntercept,

@@ -12,7 +12,7 @@ from hesimstats.data.frames import as_frame, check_labels, require_columns
 from hesimstats.errors import InputError, check_choice, listing, quoted, suggest
 from hesimstats.estimation.core.adjusted import takes_adjusted
 from hesimstats.estimation.core.formula_results import FormulaResults
-from hesimstats.estimation.core.results import checks_newdata
+from hesimstats.estimation.core.newdata import checks_newdata
 from hesimstats.estimation.core.sample import Sample
 from hesimstats.estimation.core.terms import named_predictors
 from hesimstats.estimation.regression.equations import (

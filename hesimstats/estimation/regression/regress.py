@@ -12,8 +12,8 @@ from hesimstats.data.formulas import Design, columns_used, evaluate_expression, 
 from hesimstats.data.frames import as_frame
 from hesimstats.errors import DataWarning, InputError, check_choice, listing, warn
 from hesimstats.estimation.core.adjusted import takes_adjusted
+from hesimstats.estimation.core.estimate import Estimate
 from hesimstats.estimation.core.newton import Optimum
-from hesimstats.estimation.core.results import Estimate
 from hesimstats.estimation.core.sample import Sample
 from hesimstats.estimation.core.terms import named_predictors
 from hesimstats.estimation.regression import counts, outcome_families

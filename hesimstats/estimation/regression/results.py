@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from hesimstats.estimation.core.formula_results import FormulaResults
-from hesimstats.estimation.core.results import checks_newdata
+from hesimstats.estimation.core.newdata import checks_newdata
 from hesimstats.estimation.core.standardized_mean import StandardizesMean
 from hesimstats.quantities.quantity import Quantity
 

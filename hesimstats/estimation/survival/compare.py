@@ -26,7 +26,7 @@ from hesimstats.errors import (
     warn,
 )
 from hesimstats.estimation.core.adjusted import AdjustedData, takes_adjusted
-from hesimstats.estimation.core.results import weights_note
+from hesimstats.estimation.core.summary import weights_note
 from hesimstats.estimation.survival.response_checks import check_responses
 from hesimstats.estimation.survival.results import SurvivalResults
 from hesimstats.estimation.survival.standardize import Patients

@@ -10,7 +10,7 @@ from hesimstats._memory import require_list
 from hesimstats.curves.curve import Curve, completed
 from hesimstats.data.levels import tails
 from hesimstats.errors import meant
-from hesimstats.estimation.core.results import Estimate
+from hesimstats.estimation.core.estimate import Estimate
 from hesimstats.estimation.survival.nonparametric import hazard_jumps
 from hesimstats.estimation.survival.prediction import (
     OVER_TIME,

@@ -9,7 +9,7 @@ from hesimstats.curves.curve import Curve
 from hesimstats.data.frames import as_frame
 from hesimstats.errors import InputError, quoted, suggest
 from hesimstats.estimation.core.adjusted import takes_adjusted
-from hesimstats.estimation.core.results import checks_newdata
+from hesimstats.estimation.core.newdata import checks_newdata
 from hesimstats.estimation.survival.joint import JointModel, JointResults, naming, options_for_each
 from hesimstats.estimation.survival.response_checks import check_responses
 from hesimstats.estimation.survival.results import SurvivalResults

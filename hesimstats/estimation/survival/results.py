@@ -12,8 +12,9 @@ from hesimstats.curves.parametric import Parametric
 from hesimstats.curves.relative import Relative
 from hesimstats.errors import InputError
 from hesimstats.estimation.core.contrast import Contrast, contrast_levels
+from hesimstats.estimation.core.newdata import checks_newdata
 from hesimstats.estimation.core.population import left_to_the_model, read_population
-from hesimstats.estimation.core.results import FitResults, checks_newdata
+from hesimstats.estimation.core.results import FitResults
 from hesimstats.estimation.survival.marginal import StandardizedCurve
 from hesimstats.estimation.survival.prediction import checked_kind, predict_curve, started
 from hesimstats.estimation.survival.residuals import FittedRows, plot_cox_snell

@@ -11,11 +11,12 @@ from hesimstats._memory import require_memory
 from hesimstats.data.formulas import Design, check_rank, columns_used
 from hesimstats.errors import InputError, check_choice, quoted
 from hesimstats.estimation.core.bootstrap import Resampler
-from hesimstats.estimation.core.model import FitModel, refuse_search_options
+from hesimstats.estimation.core.estimate import Estimate
+from hesimstats.estimation.core.model import FitModel
 from hesimstats.estimation.core.resampling import Patients
-from hesimstats.estimation.core.results import Estimate
 from hesimstats.estimation.core.rubin import rubins_rules
 from hesimstats.estimation.core.sample import Sample
+from hesimstats.estimation.core.search_options import refuse_search_options
 from hesimstats.estimation.trials.imputation import TooFewDonors, impute
 from hesimstats.estimation.trials.results import TrialResults
 from hesimstats.estimation.trials.sur import fit_together

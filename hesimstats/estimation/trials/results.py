@@ -12,8 +12,9 @@ from hesimstats.curves.families.piecewise import finite_numbers
 from hesimstats.data.levels import tails
 from hesimstats.data.summary import format_interval
 from hesimstats.errors import InputError, check_choice, quoted
+from hesimstats.estimation.core.estimate import Estimate
 from hesimstats.estimation.core.resampling import resample
-from hesimstats.estimation.core.results import Estimate, FitResults
+from hesimstats.estimation.core.results import FitResults
 from hesimstats.estimation.trials.imputation import DONORS
 from hesimstats.estimation.trials.trial_data import OUTCOMES
 from hesimstats.quantities.lookups import by

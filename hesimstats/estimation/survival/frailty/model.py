@@ -11,6 +11,7 @@ from hesimstats.estimation.core.bayes.priors import Stated
 from hesimstats.estimation.core.model import FitModel
 from hesimstats.estimation.core.newton import Optimum, maximize
 from hesimstats.estimation.core.sample import row_values
+from hesimstats.estimation.core.sandwich import Units
 from hesimstats.estimation.survival.bayes.setting import CurveSetting
 from hesimstats.estimation.survival.frailty import clusters
 from hesimstats.estimation.survival.frailty.likelihood import FrailtyLikelihood
@@ -71,11 +72,9 @@ class SharedFrailty(FitModel):
     def _check(self, params: np.ndarray, *prefix: str) -> None:
         self._plain._check(params[:-1], *prefix)
 
-    def _sandwich_units(
-        self, cov_type: str, groups: Any
-    ) -> tuple[np.ndarray, np.ndarray | None] | None:
+    def _sandwich_units(self, cov_type: str, groups: Any) -> Units | None:
         units = super()._sandwich_units(cov_type, groups)
-        if units is not None and not clusters.is_nested(self._likelihood.cluster, units[0]):
+        if units is not None and not clusters.is_nested(self._likelihood.cluster, units.unit):
             raise InputError(
                 "groups= splits a cluster of frailty=, whose rows are not independent. Leave it "
                 "out, or name groups that hold whole clusters."
