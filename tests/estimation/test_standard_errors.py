@@ -245,3 +245,16 @@ def test_repeated_patients_with_no_subject_warn_if_their_rows_are_alike():
     visits["u"] += rng.normal(0, 0.1, 100)[patient]
     with pytest.warns(hs.DataWarning, match=r"100 patients.*1\.[89] times.*subject='patient_id'"):
         hs.regress("u ~ 1", visits, family="gaussian").fit()
+
+
+def test_rows_with_no_identifier_are_not_taken_for_one_patient():
+    rng = np.random.default_rng(1)
+    visits = pd.DataFrame({"patient_id": np.arange(400) // 4, "u": rng.normal(0.7, 0.05, 400)})
+    # As one patient's, these hundred low values would widen the error six times.
+    visits.loc[:99, ["patient_id", "u"]] = np.column_stack(
+        [[np.nan] * 100, visits["u"][:100] - 0.1]
+    )
+    assert hs.regress("u ~ 1", visits).fit().bse.iloc[0] == pytest.approx(visits["u"].sem())
+    visits["u"] += rng.normal(0, 0.2, 100).repeat(4)
+    with pytest.warns(hs.DataWarning, match="400 rows.*300 of them belong to 75 patients"):
+        hs.regress("u ~ 1", visits).fit()

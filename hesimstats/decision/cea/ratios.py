@@ -9,6 +9,8 @@ from hesimstats.simulation.results.estimates import ratio_error
 
 _UNBOUNDED = 1e300  # For infinity, which quantiles cannot interpolate.
 
+NORTH_EAST = "north-east"
+
 
 def frontier_table(draws: Draws, effect: str, with_errors: bool = False) -> pd.DataFrame:
     """Return the strategies by rising cost, with their status and the ratios along the frontier."""
@@ -114,13 +116,21 @@ def with_limits(
     return {name: mean, f"{name}_lower": lower, f"{name}_upper": upper}
 
 
-def _conclusion(cost: float, gain: float, wtp: float | None) -> str:
+def quadrant(cost: float, gain: float) -> str:
+    """Return where an incremental cost and effect lie on the cost-effectiveness plane."""
     if cost == 0 and gain == 0:
         return "equivalent"
     if cost <= 0 <= gain:
         return "dominant"
     if gain <= 0 <= cost:
         return "dominated"
+    return NORTH_EAST if gain > 0 else "south-west"
+
+
+def _conclusion(cost: float, gain: float, wtp: float | None) -> str:
+    place = quadrant(cost, gain)
+    if place not in (NORTH_EAST, "south-west"):
+        return place
     if wtp is None:
         verdict = "more costly, more effective" if gain > 0 else "less costly, less effective"
     else:

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from hesimstats.data.summary import Summary
-from hesimstats.decision.cea.ratios import ratio
+from hesimstats.decision.cea.ratios import NORTH_EAST, ratio
 from hesimstats.decision.checks import amount
 from hesimstats.decision.draws import read_draws
 from hesimstats.decision.result import Result, keeps_confidence
 from hesimstats.decision.sensitivity.batches import Batches, Setting
-from hesimstats.decision.sensitivity.quadrants import NORTH_EAST, READING, icer_bars
+from hesimstats.decision.sensitivity.quadrants import READING, icer_bars
 from hesimstats.decision.voi.parameter_sets import columns_of, with_names
 from hesimstats.errors import InputError, ModelWarning, check_choice, warn
 from hesimstats.simulation.results.estimates import format_error

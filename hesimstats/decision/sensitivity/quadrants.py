@@ -4,25 +4,14 @@ import numpy as np
 import pandas as pd
 
 from hesimstats.data.summary import format_number
+from hesimstats.decision.cea.ratios import NORTH_EAST, quadrant
 from hesimstats.errors import InputError
 
-NORTH_EAST = "north-east"
 READING = {
     "south-west": "higher is better",
     "dominant": "the ratio has no meaning",
     "dominated": "the ratio has no meaning",
 }
-
-
-def quadrant(cost: float, gain: float) -> str:
-    """Return where an incremental cost and effect lie on the cost-effectiveness plane."""
-    if cost == 0 and gain == 0:
-        return "equivalent"
-    if cost <= 0 <= gain:
-        return "dominant"
-    if gain <= 0 <= cost:
-        return "dominated"
-    return NORTH_EAST if gain > 0 else "south-west"
 
 
 def ratio_text(cost: float, gain: float) -> str:

@@ -1,6 +1,6 @@
 """A regression's mean, or its probability of response, averaged over a population."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,21 @@ def _of_mean(operator: str) -> Any:
     return lambda average, other: getattr(average.mean(), operator)(other)
 
 
-class StandardizedMean(Standardized):
+class StandsForMean:
+    """Whatever stands for its ``mean()`` in a model and in arithmetic."""
+
+    mean: Callable[..., Quantity]
+
+    def _as_quantity(self) -> Quantity:
+        return self.mean()
+
+    __add__, __radd__ = _of_mean("__add__"), _of_mean("__radd__")
+    __sub__, __rsub__ = _of_mean("__sub__"), _of_mean("__rsub__")
+    __mul__, __rmul__ = _of_mean("__mul__"), _of_mean("__rmul__")
+    __truediv__, __rtruediv__ = _of_mean("__truediv__"), _of_mean("__rtruediv__")
+
+
+class StandardizedMean(StandsForMean, Standardized):
     """A population's mean outcome. It stands for its `mean` wherever a quantity does.
 
     A regression's ``standardize`` makes one.
@@ -47,14 +61,6 @@ class StandardizedMean(Standardized):
         mean = self._fit.mean()
         terms = [share * given(mean, row, strict=False) for row, share in self._few]
         return self._with_given(Sum(tuple(terms)))
-
-    def _as_quantity(self) -> Quantity:
-        return self.mean()
-
-    __add__, __radd__ = _of_mean("__add__"), _of_mean("__radd__")
-    __sub__, __rsub__ = _of_mean("__sub__"), _of_mean("__rsub__")
-    __mul__, __rmul__ = _of_mean("__mul__"), _of_mean("__rmul__")
-    __truediv__, __rtruediv__ = _of_mean("__truediv__"), _of_mean("__rtruediv__")
 
     def predict(self, newdata: Any = None, *, level: float | None = None) -> pd.DataFrame:
         """Return the mean when everyone has each row's covariates, with ``row`` and ``estimate``.

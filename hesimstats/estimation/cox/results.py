@@ -77,6 +77,10 @@ class CoxResults(BaselineResults, SurvivalResults):
     def _baseline(self) -> Steps:
         return Baseline(self.model, self._refitted.get(self._prefix))
 
+    @property
+    def _last_readable_time(self) -> float:
+        return float(self.model._response.time.max())
+
     def _held(self) -> "CoxResults":
         held = copy.copy(self)
         held._is_held = True

@@ -1,9 +1,7 @@
 """What a network meta-analysis says: ratios, heterogeneity, consistency and ranks."""
 
-import copy
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -278,12 +276,7 @@ class NetworkResults(FitResults):
             )
         rng = np.random.default_rng(resolve_seed(seed))
         refits = self.model._simulate_refits(self.params.to_numpy(), n, rng)
-        changed, covariance = copy.copy(self), np.atleast_2d(np.cov(refits, rowvar=False))
-        changed._estimate = replace(
-            self._estimate, covariance=covariance, cov_type="bootstrap", resamples=refits
-        )
-        changed._block = changed._new_block()
-        return changed
+        return self._resampled(refits, failures=0)
 
     def plot(self, reference: Any = None, level: float = 0.95, *, ax: Any = None) -> Any:
         """Draw the forest plot of every treatment against the reference, and return the axes.

@@ -10,7 +10,6 @@ from hesimstats._memory import require_list
 from hesimstats.curves.curve import years_per
 from hesimstats.errors import InputError
 from hesimstats.estimation.core.sample import row_values
-from hesimstats.estimation.cox.results import CoxResults
 from hesimstats.estimation.survival.fit_checks import group_name
 from hesimstats.estimation.survival.nonparametric import Jumps, aalen_johansen, hazard_jumps
 from hesimstats.estimation.survival.response import Response
@@ -50,10 +49,10 @@ def plot_occupancy(
     begin = next(iter(stays.values()))[1].entry.min()
     last = max(response.time.max() for _, response, _ in stays.values())
     grid = np.linspace(begin, last, 201) if times is None else np.sort(as_times(times))
-    if any(isinstance(part, CoxResults) for part in parts.values()):
+    if any(np.isfinite(part._last_readable_time) for part in parts.values()):
         # The lines end with the data. Until then, a curve stays level as the steps beneath it do.
         grid = grid[grid <= last]
-        parts = {k: x._held() if isinstance(x, CoxResults) else x for k, x in parts.items()}
+        parts = {move: part._held() for move, part in parts.items()}
     require_list(grid, "times", each=400 * len(states))
     seen = grid[grid <= last]
     groups = pd.Series(0, data.index) if by is None else row_values(data, by, "by")

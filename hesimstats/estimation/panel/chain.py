@@ -112,3 +112,17 @@ class Chain:
                 f"{suggest(label, self.labels)}"
             )
         return self.labels.index(label)
+
+
+def right_side_text(text: Any, where: str, left: str = "") -> str:
+    """Return a user's covariates, as text or a list, less any ``left ~`` before them."""
+    if isinstance(text, list | tuple) and all(isinstance(term, str) for term in text):
+        text = " + ".join(text) or "1"
+    if not isinstance(text, str):
+        raise InputError(
+            f"{where} is {text!r}; it must be text such as 'age + female', or '1' for no "
+            "covariates. No starting values are needed."
+        )
+    if "~" in text:
+        text = text.strip().removeprefix(left)
+    return text.strip().removeprefix("~").strip()

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hesimstats.errors import InputError, listing, quoted, suggest
-from hesimstats.estimation.panel.chain import Chain, as_list
+from hesimstats.estimation.panel.chain import Chain, as_list, right_side_text
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,7 +115,7 @@ def _read_errors(chain: Chain, misclassified: Any, shared: Any) -> dict[tuple[in
             f"{type(misclassified).__name__}. No starting values are needed."
         )
     formulas: dict[tuple[int, int], str] = {}
-    usual = "1" if shared is None else _right_side(shared, "error_covariates")
+    usual = "1" if shared is None else right_side_text(shared, "error_covariates")
     for name, row in (misclassified or {}).items():
         true = _state(name, chain, "misclassified")
         for label in [] if row is None else as_list(row):
@@ -134,21 +134,10 @@ def _read_errors(chain: Chain, misclassified: Any, shared: Any) -> dict[tuple[in
                     )
             where = f"The formula for {quoted(name)} recorded as {quoted(label)}"
             own = row[label] if isinstance(row, Mapping) else None
-            formulas[true, recorded] = usual if own is None else _right_side(own, where)
+            formulas[true, recorded] = usual if own is None else right_side_text(own, where)
     if shared is not None and not formulas:
         raise InputError("error_covariates is not used unless misclassified lists some errors.")
     return formulas
-
-
-def _right_side(text: Any, where: str) -> str:
-    if isinstance(text, list | tuple) and all(isinstance(term, str) for term in text):
-        text = " + ".join(text) or "1"
-    if not isinstance(text, str):
-        raise InputError(
-            f"{where} is {text!r}; it must be text such as 'age + female', or '1' for no "
-            "covariates. No starting values are needed."
-        )
-    return text.strip().removeprefix("~").strip()
 
 
 def _read_codes(chain: Chain, partly_known: Any) -> dict[Any, np.ndarray]:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from hesimstats.data.formulas import Design, split_formula
 from hesimstats.errors import InputError, listing, quoted, suggest
-from hesimstats.estimation.panel.chain import Chain, as_list
+from hesimstats.estimation.panel.chain import Chain, as_list, right_side_text
 
 
 def read_formulas(formula: str, transitions: Any, covariates: Any, chain: Chain) -> list[str]:
@@ -28,15 +28,8 @@ def read_formulas(formula: str, transitions: Any, covariates: Any, chain: Chain)
     sides = [right] * len(chain.moves)
     for move, text in own.items():
         position = chain.position(move, "covariates")
-        if isinstance(text, list | tuple) and all(isinstance(term, str) for term in text):
-            text = " + ".join(text) or "1"
-        if not isinstance(text, str):
-            raise InputError(
-                f"The formula for {chain.labels[position]!r} is {text!r}; it must be text such as "
-                "'age + female', or '1' for no covariates. No starting values are needed."
-            )
-        sides[position] = text.strip().removeprefix(left).strip() if "~" in text else text
-        sides[position] = sides[position].removeprefix("~").strip()
+        where = f"The formula for {chain.labels[position]!r}"
+        sides[position] = right_side_text(text, where, left)
     return sides
 
 

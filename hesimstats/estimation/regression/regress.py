@@ -13,6 +13,7 @@ from hesimstats.data.frames import as_frame
 from hesimstats.errors import DataWarning, InputError, check_choice, listing, warn
 from hesimstats.estimation.core.adjusted import takes_adjusted
 from hesimstats.estimation.core.estimate import Estimate
+from hesimstats.estimation.core.likelihood import by_subject
 from hesimstats.estimation.core.newton import Optimum
 from hesimstats.estimation.core.sample import Sample
 from hesimstats.estimation.core.terms import named_predictors
@@ -206,21 +207,28 @@ class RegressionModel(EquationModel):
     def _doubt_independence(self, estimate: Estimate) -> None:
         """Warn if a column of patients repeats, and clustering on it would widen an error."""
         sample = self._patients()
-        for column in named(sample.data.columns, SUBJECT_NAMES)[:1]:
-            patient, found = pd.factorize(sample.data[column].take(sample.rows))
-            if not _ENOUGH_PATIENTS <= len(found) < len(patient) or sample.weights is not None:
-                return
-            influence = self._scores(estimate.params.to_numpy()) @ estimate.covariance
-            clustered = (pd.DataFrame(influence).groupby(patient).sum() ** 2).sum().to_numpy()
-            ratio = np.sqrt(np.max(clustered / np.maximum((influence**2).sum(axis=0), 1e-300)))
-            if ratio > _WIDER:
-                warn(
-                    f"The {len(patient):,} rows are taken as independent, but they belong to "
-                    f"{len(found):,} patients in {column!r}. Allowing for that makes a standard "
-                    f"error {ratio:.2g} times as large. Give subject={column!r}.",
-                    DataWarning,
-                    "repeated_subjects",
-                )
+        columns = named(sample.data.columns, SUBJECT_NAMES)
+        if not columns or sample.weights is not None:
+            return
+        column = columns[0]
+        patient, found = pd.factorize(sample.data[column].take(sample.rows))
+        # Nothing says that rows with no identifier are one patient's, so each stands alone.
+        is_known = patient >= 0
+        patient[~is_known] = len(found) + np.arange(np.count_nonzero(~is_known))
+        if not _ENOUGH_PATIENTS <= len(found) < is_known.sum():
+            return
+        influence = (self._scores(estimate.params.to_numpy()) @ estimate.covariance).T
+        clustered = (by_subject(influence, patient) ** 2).sum(axis=1)
+        ratio = np.sqrt(np.max(clustered / np.maximum((influence**2).sum(axis=1), 1e-300)))
+        if ratio > _WIDER:
+            which = "they" if is_known.all() else f"{is_known.sum():,} of them"
+            warn(
+                f"The {len(patient):,} rows are taken as independent, but {which} belong to "
+                f"{len(found):,} patients in {column!r}. Allowing for that makes a standard "
+                f"error {ratio:.2g} times as large. Give subject={column!r}.",
+                DataWarning,
+                "repeated_subjects",
+            )
 
     def _link_of(self, name: str) -> str:
         if name.startswith("mean"):

@@ -8,15 +8,11 @@ import pandas as pd
 
 from hesimstats.estimation.core.formula_results import FormulaResults
 from hesimstats.estimation.core.newdata import checks_newdata
-from hesimstats.estimation.core.standardized_mean import StandardizesMean
+from hesimstats.estimation.core.standardized_mean import StandardizesMean, StandsForMean
 from hesimstats.quantities.quantity import Quantity
 
 
-def _of_mean(operator: str) -> Any:
-    return lambda fit, other: getattr(fit.mean(), operator)(other)
-
-
-class RegressionResults(StandardizesMean, FormulaResults):
+class RegressionResults(StandsForMean, StandardizesMean, FormulaResults):
     """A fitted cost or utility. It stands for its `mean` wherever a quantity or a value does.
 
     Examples
@@ -85,14 +81,6 @@ class RegressionResults(StandardizesMean, FormulaResults):
         family = self.model._family
         predictors = {name: self._linear(name, design) for name, design in family.designs.items()}
         return self._with_given(family.mean(predictors))
-
-    def _as_quantity(self) -> Quantity:
-        return self.mean()
-
-    __add__, __radd__ = _of_mean("__add__"), _of_mean("__radd__")
-    __sub__, __rsub__ = _of_mean("__sub__"), _of_mean("__rsub__")
-    __mul__, __rmul__ = _of_mean("__mul__"), _of_mean("__rmul__")
-    __truediv__, __rtruediv__ = _of_mean("__truediv__"), _of_mean("__rtruediv__")
 
     @checks_newdata
     def predict(self, newdata: Any = None, *, level: float | None = None) -> pd.DataFrame:

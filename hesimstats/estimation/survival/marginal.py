@@ -9,7 +9,6 @@ from scipy import optimize
 
 from hesimstats.curves.curve import Curve, CurveLike, completed, years_per
 from hesimstats.curves.functions import CurveFunction
-from hesimstats.curves.kaplan_meier import StepCurve
 from hesimstats.curves.late_entry import first_entry, warn_if_early
 from hesimstats.curves.mixing import Mixture
 from hesimstats.data.frames import as_frame
@@ -23,7 +22,6 @@ from hesimstats.estimation.survival.prediction import (
     started,
 )
 from hesimstats.quantities.evaluation import as_times
-from hesimstats.quantities.node import walk
 from hesimstats.quantities.regression import given
 from hesimstats.quantities.variables import time
 
@@ -71,8 +69,8 @@ class StandardizedCurve(Standardized, CurveLike):
 
     def _probed(self, rows: pd.DataFrame, shifts: np.ndarray, is_base: bool) -> np.ndarray:
         model, curve = self._fit.model, self._fit._as_curve()
-        if any(isinstance(node, StepCurve) for node in walk(curve)):  # It has no more to match.
-            times = np.linspace(0, model._response.time.max(), 61 if is_base else 21)[1:]
+        if np.isfinite(end := self._fit._last_readable_time):
+            times = np.linspace(0, end, 61 if is_base else 21)[1:]
             return self._values(self._fit._held()._as_curve(), "survival", rows, times, shifts)
         curve = completed(curve) if model._life_table is None else curve
         events = model._response.time[model._response.event]

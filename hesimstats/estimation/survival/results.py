@@ -72,6 +72,15 @@ class SurvivalResults(FitResults, CurveLike):
             curve = curve.cure(theta, kind=model._cure)
         return self._with_given(Relative(curve, model._life_table) if model._is_relative else curve)
 
+    @property
+    def _last_readable_time(self) -> float:
+        """How far the curve can be read, in the fit's unit of time."""
+        return np.inf
+
+    def _held(self) -> "SurvivalResults":
+        """Return the fit with a curve that stays level wherever it cannot be read."""
+        return self
+
     def _residual_kinds(self) -> list[str]:
         has_intervals = self.model._response.in_interval.any()
         if self.model._is_relative:  # The others need the background hazard at every time.

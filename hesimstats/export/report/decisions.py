@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from hesimstats.decision.cea.analysis import CEA, cea
+from hesimstats.decision.cea.ratios import NORTH_EAST, quadrant
 from hesimstats.decision.draws import effect_name
-from hesimstats.decision.sensitivity.quadrants import NORTH_EAST, quadrant
 from hesimstats.export.report.blocks import (
     Block,
     Cell,
