@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import optimize
 
 import hesimstats as hs
 
@@ -198,3 +199,38 @@ def test_a_threshold_search_gives_the_models_warning_once():
         turn = hs.threshold(model, "price", wtp=20_000, bounds=(0, 7000))
     assert turn.value == pytest.approx(2000)
     assert [each.filename for each in caught] == [__file__]
+
+
+def test_each_analysis_of_a_model_with_a_closed_form():
+    """Survival is exponential, so the discounted years to a horizon of 10 are known exactly."""
+
+    def inmb(ratio=0.7, price=1000.0):
+        old, new = (-np.expm1(-10 * rate) / rate for rate in (0.23, 0.2 * ratio + 0.03))
+        return WTP * (new - old) - price * new
+
+    ratio = hs.LogNormal(meanlog=np.log(0.7), sdlog=0.15, base=0.7, name="ratio")
+    price = hs.Fixed(1000, range=(500, 3000), name="price")
+    death = hs.curve("exponential", rate=0.2).hazard_ratio(hs.where(NEW, ratio, 1))
+    model = hs.CohortModel(
+        {"Alive": {"Dead": death}},
+        ["Old", "New"],
+        costs={"Drug": price * NEW},
+        discount=np.expm1(0.03),
+        horizon=10,
+        cycle_length=0.01,
+    )
+
+    bars = hs.one_way(model, WTP).frame.set_index("parameter")[["inmb_low", "inmb_high"]]
+    limits = 0.7 * np.exp(0.15 * 1.959964 * np.array([-1, 1]))
+    assert list(bars.loc["ratio"]) == pytest.approx(inmb(ratio=limits), rel=1e-4)
+    assert list(bars.loc["price"]) == pytest.approx(inmb(price=np.array([500, 3000])), rel=1e-4)
+
+    grid = hs.two_way(model, {"ratio": (0.5, 1)}, {"price": (100, 9000)}, WTP, points=3).frame
+    signed = grid["margin"].where(grid["strategy"] == "New", -grid["margin"])
+    assert list(signed) == pytest.approx(list(inmb(grid["ratio"], grid["price"])), rel=1e-3)
+
+    turn = optimize.brentq(inmb, 0.5, 1.5)
+    assert hs.threshold(model, "ratio", WTP, (0.5, 1.5)).value == pytest.approx(turn, rel=1e-4)
+
+    table = hs.scenarios({"Base": model, "Dear": model.set({"price": 9000})}, "Old", WTP).frame
+    assert list(table["incremental_nmb"]) == pytest.approx([inmb(), inmb(price=9000)], rel=1e-4)

@@ -9,12 +9,14 @@ import pytest
 
 import hesimstats as hs
 
+# Cases are listed before any fixture runs. Without the file, a stand-in meets the skip in `shared`.
 _FILE = Path(__file__).resolve().parents[3] / "shared" / "reference" / "survival.json"
 REFERENCE = json.loads(_FILE.read_text()) if _FILE.exists() else {}
 
 
 def cases(key):
-    return pytest.mark.parametrize("case", REFERENCE.get(key, []), ids=lambda case: case["id"])
+    listed = REFERENCE.get(key, [{"id": "absent"}])
+    return pytest.mark.parametrize("case", listed, ids=lambda case: case["id"])
 
 
 def read(shared, case):
