@@ -112,6 +112,13 @@ def test_each_public_call_documents_each_argument():
     assert {name: wrong for name, wrong in found.items() if wrong} == {}
 
 
+def test_each_class_of_the_reference_has_an_example_or_is_made_in_one():
+    shown = [function for _, function, docstring in public_calls() if ">>>" in str(docstring)]
+    made = {cls for function in shown for cls in classes_returned(function)}
+    classes = filter(inspect.isclass, in_the_reference())
+    assert [cls for cls in classes if ">>>" not in cls.__doc__ and cls not in made] == []
+
+
 @pytest.mark.parametrize(
     ("entries", "expected"),
     [

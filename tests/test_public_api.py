@@ -32,11 +32,13 @@ def published():
     return {name: getattr(hs, name) for name in hs.__all__} | {"datasets.load": hs.datasets.load}
 
 
-def in_the_reference():
+def paths_in_the_reference():
     pages = "".join(page.read_text("utf-8") for page in REFERENCE.glob("*.rst"))
-    return [
-        pkgutil.resolve_name(path) for path in re.findall(r"^\.\. auto\w+:: ([\w.]+)", pages, re.M)
-    ]
+    return re.findall(r"^\.\. auto\w+:: ([\w.]+)", pages, re.M)
+
+
+def in_the_reference():
+    return [pkgutil.resolve_name(path) for path in paths_in_the_reference()]
 
 
 def is_ours(item):
@@ -165,6 +167,15 @@ def test_refreshing_adds_names_but_never_drops_one(tmp_path):
 def test_the_reference_lists_every_public_name():
     listed = {id(item) for item in in_the_reference()}
     assert [name for name, item in published().items() if id(item) not in listed] == ["datasets"]
+
+
+def test_the_reference_gives_each_object_one_path():
+    paths = paths_in_the_reference()
+    assert len(paths) == len(set(paths))
+    owners = {path.rpartition(".")[0] for path in paths}
+    classes = {path for path in owners if inspect.isclass(pkgutil.resolve_name(path))}
+    objects = [pkgutil.resolve_name(path) for path in {*paths, *classes}]
+    assert len(set(map(id, objects))) == len(objects)
 
 
 @pytest.mark.parametrize("name", sorted(set(published()) - {"datasets"}))

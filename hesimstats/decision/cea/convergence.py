@@ -95,7 +95,7 @@ def convergence(
     outcomes : Outcomes or DataFrame
         A probabilistic analysis, or its totals.
     wtp : float
-        Willingness to pay.
+        Willingness to pay for a unit of effect, such as 30,000 for a QALY.
     comparator, effect, weight
         As in `cea`. With one strategy, its totals take the place of increments.
 

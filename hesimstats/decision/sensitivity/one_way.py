@@ -154,7 +154,7 @@ def one_way(
     model : Model
         Any model.
     wtp : float
-        Willingness to pay.
+        Willingness to pay for a unit of effect, such as 30,000 for a QALY.
     parameters : list or dict, optional
         The names to vary, or ``{name: (low, high)}``; by default, all whose ends differ.
     comparator, strategy : optional

@@ -106,7 +106,7 @@ def threshold(
     parameter : str
         The parameter's name.
     wtp : float
-        Willingness to pay.
+        Willingness to pay for a unit of effect, such as 30,000 for a QALY.
     bounds : (float, float), optional
         Where to search; by default, between the parameter's tornado ends.
     comparator, strategy : optional

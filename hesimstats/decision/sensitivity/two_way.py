@@ -81,7 +81,7 @@ def two_way(
         A parameter, varied between its tornado ends; or ``{name: (low, high)}``; or
         ``{name: values}`` with three or more values.
     wtp : float
-        Willingness to pay.
+        Willingness to pay for a unit of effect, such as 30,000 for a QALY.
     points : int
         The number of values between a pair of ends.
     effect, weight, **options

@@ -244,6 +244,13 @@ class FitModel(LikelihoodModel):
         ----------
         params : Series, dict or array_like
             Every coefficient, by name or in order, on the scale of a fit's ``params``.
+
+        Examples
+        --------
+        >>> data = {"time": [1, 2, 3, 4], "status": [1, 1, 1, 0]}
+        >>> model = hs.survreg("Surv(time, status) ~ 1", data, dist="exponential")
+        >>> round(model.loglike([0]), 6), model.score([0]).round(6).tolist()
+        (-10.0, [-7.0])
         """
         values = self._in_order(params)
         if self._likelihood is None:

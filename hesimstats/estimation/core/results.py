@@ -308,7 +308,7 @@ class FitResults(LikelihoodModelResults):
         combine_terms : list of str, optional
             For each text, a joint test of all the terms whose names contain it.
         scalar : bool
-            As in statsmodels.
+            Give each statistic as a number, and not as an array, as in statsmodels.
 
         Examples
         --------
