@@ -10,7 +10,7 @@ from libc.stdint cimport int32_t
 
 from hesimstats._kernels cimport loggamma
 from hesimstats._kernels.interpreter cimport LANES, Machine, Register, Step, lane, written
-from hesimstats._kernels.vector cimport Stretch
+from hesimstats._kernels.vector cimport Stretch, operation_named
 
 # SciPy's compiled functions end with a flag of Cython's own.
 ctypedef double (*scipy_1)(double, int) noexcept nogil
@@ -178,9 +178,6 @@ cdef class LogGamma(Step):
 cdef class TableStep(Step):
     """A step that reads one row of a table for each lane. The first operand names the row."""
 
-    cdef const double* table
-    cdef Py_ssize_t rows, columns, width
-
     cdef hold(self, table, Py_ssize_t spare):
         """Keep a copy with NaN after each row and below the last, which no search passes."""
         self.rows, self.columns = table.shape
@@ -229,7 +226,6 @@ cdef class Lookup(TableStep):
         return 0
 
 
-@cython.final
 cdef class Search(TableStep):
     """How many entries of a sorted row are below x or, if `inclusive`, at most x.
 
@@ -237,14 +233,10 @@ cdef class Search(TableStep):
     0, 1, 2 ... that leaves one comparison. The search has no branch to mispredict.
     """
 
-    cdef int32_t* guide
-    cdef Py_ssize_t cells, first_step
-    cdef double scale, shift
-    cdef bint inclusive
-
     def __init__(self, Machine machine, out, operands, table, inclusive):
-        super().__init__(machine, out, operands, 2)
+        super().__init__(machine, out, operands, max(len(operands), 2))
         self.inclusive, self.cells, self.scale = inclusive, 1, 0.0
+        self.provided = operation_named("provided")
         finite = table[np.isfinite(table)] if len(table) == 1 else []
         if len(finite) > 2 and finite[len(finite) - 1] > finite[0] + 1e-100:
             self.cells = 2 * len(finite)
@@ -265,30 +257,45 @@ cdef class Search(TableStep):
         counts = np.bincount(cells[:len(row)], minlength=self.cells + 1)
         cdef const Py_ssize_t[::1] before = np.cumsum(counts) - counts
         cdef Py_ssize_t k
-        for k in range(self.cells + 1):
+        for k in range(self.cells):
             self.guide[k] = <int32_t>before[k]
+        self.guide[self.cells] = 0  # The cell of a NaN.
         return counts.max()
 
     cdef int run(self, Py_ssize_t n) except -1 nogil:
-        cdef int32_t row[LANES]
         cdef int32_t place[LANES]
-        cdef double x[LANES]
         cdef bint uniform = self.is_uniform()
+        cdef const Register* row = self.operands[0]
+        cdef const Register* x = self.operands[1]
+        cdef double* out = written(self.out, uniform)
         cdef Py_ssize_t i
-        cdef int32_t step = <int32_t>self.first_step, width = <int32_t>self.width
-        cdef int32_t undefined = <int32_t>self.rows * width
+        n = 1 if uniform else n
+        self.find(place, n)
+        for i in range(n):
+            out[i] = place[i]
+        self.provided(out, out, x.data, x.data, 1 if x.uniform else 3, n)
+        if not row.uniform or isnan(row.data[0]):
+            self.provided(out, out, row.data, row.data, 1 if row.uniform else 3, n)
+        return 0
+
+    cdef void find(self, int32_t* place, Py_ssize_t n) noexcept nogil:
+        """Set each lane's count, which is 0 for a NaN."""
+        cdef int32_t row[LANES]
+        cdef double x[LANES]
+        cdef Py_ssize_t i
+        cdef int32_t first, step = <int32_t>self.first_step, width = <int32_t>self.width
         cdef const double* table = self.table - 1
         cdef const int32_t* guide = self.guide
         cdef const double* values = self.operands[1].data
-        n = 1 if uniform else n
         if self.operands[1].uniform:
             self.machine.loops.fill(x, values[0], n)
             values = x
         self.positions(place, self.operands[1], self.scale, self.shift, self.cells, n)
-        if step == 1 and self.rows == 1 and not self.inclusive and self.operands[0].uniform:
-            if not isnan(self.operands[0].data[0]):  # The usual case, as for times=, in one pass.
-                self.one_step(written(self.out, uniform), place, values, n)
-                return 0
+        if step == 1 and self.rows == 1 and not self.inclusive:  # As for times=, in one pass.
+            for i in range(n):
+                first = guide[place[i]]
+                place[i] = first + (table[first + 1] < values[i])
+            return
         self.positions(row, self.operands[0], 1.0, 0.0, self.rows, n)
         for i in range(n):
             row[i] *= width
@@ -301,22 +308,8 @@ cdef class Search(TableStep):
                 for i in range(n):
                     place[i] += step * (table[place[i] + step] < values[i])
             step >>= 1
-        cdef double* out = written(self.out, uniform)
         for i in range(n):
-            out[i] = NAN if isnan(values[i]) | (row[i] == undefined) else place[i] - row[i]
-        return 0
-
-    cdef void one_step(
-        self, double* out, const int32_t* cell, const double* values, Py_ssize_t n
-    ) noexcept nogil:
-        cdef const double* table = self.table
-        cdef const int32_t* guide = self.guide
-        cdef Py_ssize_t i
-        cdef int32_t place
-        for i in range(n):
-            place = guide[cell[i]]
-            place += table[place] < values[i]
-            out[i] = NAN if isnan(values[i]) else place
+            place[i] -= row[i]
 
 
 cdef inline double cubic(const double* c, double u) noexcept nogil:
@@ -418,7 +411,6 @@ cdef class SplineRoot(Step):
         s.origin, s.width, s.level = knot + low, high - low, level
         s.c[0], s.c[1] = cubic(c, low), c[1] + low * (2 * c[2] + 3 * low * c[3])
         s.c[2], s.c[3] = c[2] + 3 * low * c[3], c[3]
-        s.inverse = s.width / (cubic(c, high) - s.c[0])
         self.stretch_count += 1
 
 

@@ -58,7 +58,7 @@ cdef Rule CHEBYSHEV = chebyshev_rule()
 cdef struct March:
     # How far one case has got. Positions are times or, if graded, their fourth roots.
     double position, right  # The panel to be tried next.
-    double origin, width, stop  # Its segment, which runs from origin to the time `stop`.
+    double origin, last, stop  # Its segment runs from origin to last, which is the time `stop`.
     double gone, share  # The shares of the segment that are done, and in the panel.
     double total, size  # The integral so far, and the sum of its parts without their signs.
     double until, target, end
@@ -194,8 +194,10 @@ cdef class Quadrature(Step):
     cdef Py_ssize_t sort_cases(self, Py_ssize_t n) noexcept nogil:
         """Put like lanes together in `order`. Return the number of cases, or 0 if it is large."""
         cdef uint64_t differs[LANES]
+        cdef uint64_t first, any_differs
         cdef const uint64_t* bits
         cdef int32_t* rest = self.fresh
+        cdef int32_t* order = self.order
         cdef Py_ssize_t j, k, case, placed = 0, left = n, kept
         cdef int32_t i
         for j in range(n):
@@ -203,18 +205,30 @@ cdef class Quadrature(Step):
         for case in range(CASES):
             memset(differs, 0, left * sizeof(uint64_t))
             for k in range(self.case_size):
+                if self.inputs[k].uniform:
+                    continue
                 bits = <const uint64_t*>self.inputs[k].data
-                for j in range(0 if self.inputs[k].uniform else left):
-                    differs[j] |= bits[rest[j]] ^ bits[rest[0]]
+                first = bits[rest[0]]
+                if case == 0:  # The lanes are still in order, so this vectorises.
+                    for j in range(left):
+                        differs[j] |= bits[j] ^ first
+                else:
+                    for j in range(left):
+                        differs[j] |= bits[rest[j]] ^ first
+            any_differs = 0
+            for j in range(left):
+                any_differs |= differs[j]
+            if not any_differs:
+                memcpy(order + placed, rest, left * sizeof(int32_t))
+                self.case_ends[case] = n
+                return case + 1
             kept = 0
             for j in range(left):
                 i = rest[j]
-                self.order[placed] = rest[kept] = i
-                placed += differs[j] == 0
+                order[placed + j - kept] = rest[kept] = i
                 kept += differs[j] != 0
-            self.case_ends[case], left = placed, kept
-            if left == 0:
-                return case + 1
+            placed, left = placed + left - kept, kept
+            self.case_ends[case] = placed
         return 0
 
     cdef int integrate_each(self, Py_ssize_t n) except -1 nogil:
@@ -260,9 +274,9 @@ cdef class Quadrature(Step):
         elif not march.position < march.until:
             return
         elif march.gone < 1:
-            march.right = march.origin + march.width * (march.gone + march.share)
-            if march.gone + march.share == 1:
-                march.right = self.position_of(march.stop)
+            march.right = march.last
+            if march.gone + march.share < 1:
+                march.right = march.origin + (march.last - march.origin) * (march.gone + march.share)
             self.active[self.active_count] = <int32_t>i
             self.active_count += 1
         elif march.stop < march.end and march.stop < LONGEST:
@@ -309,7 +323,7 @@ cdef class Quadrature(Step):
     cdef int open_segments(self) except -1 nogil:
         cdef Py_ssize_t j, n = self.fresh_count
         cdef March* march
-        cdef double t, following
+        cdef double t, following, stop = NAN, last = NAN
         for j in range(n):
             # Late enough that a break at t is behind it, whatever the rounding.
             t = self.marches[self.fresh[j]].stop
@@ -321,15 +335,18 @@ cdef class Quadrature(Step):
             if isnan(following):
                 self.accept(self.fresh[j], INFINITY, NAN, NULL, 0)
                 continue
-            self.open_segment(march, min(max(following, self.left[j]), march.end, LONGEST))
+            following = min(max(following, self.left[j]), march.end, LONGEST)
+            if following != stop:  # Neighbours often agree, and roots are slow.
+                stop, last = following, self.position_of(following)
+            self.open_segment(march, stop, last)
             if self.density is None:
-                march.position, march.gone = self.position_of(march.stop), 1.0
+                march.position, march.gone = last, 1.0
             self.queue(self.fresh[j])
         return 0
 
-    cdef inline void open_segment(self, March* march, double stop) noexcept nogil:
-        march.origin, march.stop, march.gone, march.share = march.position, stop, 0.0, 1.0
-        march.width = self.position_of(stop) - march.origin
+    cdef inline void open_segment(self, March* march, double stop, double last) noexcept nogil:
+        march.origin, march.last, march.stop = march.position, last, stop
+        march.gone, march.share = 0.0, 1.0
 
     cdef int try_panels(self) except -1 nogil:
         cdef Py_ssize_t j, n = self.choose_lanes(), stride = self.read_density(n)
@@ -446,7 +463,7 @@ cdef class Quadrature(Step):
                 cut += (self.rule.nodes[k + 1] - cut) * a / (a - b)
                 if 1e-5 < cut < 2 - 1e-5:
                     cut = march.position + 0.5 * cut * (march.right - march.position)
-                    self.open_segment(march, self.time_of(cut))
+                    self.open_segment(march, self.time_of(cut), self.position_of(self.time_of(cut)))
                     return
 
     cdef inline int accept(
@@ -539,18 +556,17 @@ cdef class Quadrature(Step):
     cdef inline double untils(self, double* out, const int32_t* lanes, Py_ssize_t n) noexcept nogil:
         """Set `until_of` for the lanes of one case, and return the greatest."""
         cdef const double* until = self.operands[2].data
-        cdef double start = lane(self.operands[0], lanes[0]), furthest = -INFINITY
+        cdef double start = lane(self.operands[0], lanes[0]), latest = -INFINITY, time
         cdef double slack = 0.0 if self.jump is None else SLACK
         cdef Py_ssize_t j, step = not self.operands[2].uniform
         for j in range(n):
-            out[j] = until[lanes[j] * step]
+            time = out[j] = until[lanes[j] * step]
+            latest = time if time > latest else latest
         for j in range(n):  # Apart, so that it vectorises.
             out[j] = -INFINITY if out[j] <= start else out[j] + slack
         for j in range(n if self.rule.graded else 0):
             out[j] = out[j] if out[j] == -INFINITY else self.position_of(out[j])
-        for j in range(n):
-            furthest = out[j] if out[j] > furthest else furthest
-        return furthest
+        return -INFINITY if latest <= start else self.position_of(latest + slack)
 
     cdef int lay_table(self, Py_ssize_t i, double until, double target) except -1 nogil:
         """Find the table of a lane's case, or start one, and extend it."""

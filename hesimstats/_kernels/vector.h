@@ -58,6 +58,11 @@ HS_INLINE double hs_unless(double x, int refused) {
     return hs_double(hs_bits(x) | (refused ? ~UINT64_C(0) : 0));
 }
 
+/* x if `wanted`, and otherwise 0. */
+HS_INLINE double hs_only_if(int wanted, double x) {
+    return hs_double(hs_bits(x) & (wanted ? ~UINT64_C(0) : 0));
+}
+
 /* A number that the compiler cannot see. Held to a constant, gcc makes a case of each end, and
  * takes ten instructions in place of a min and a max. */
 HS_INLINE double hs_unseen(double x) {
@@ -76,12 +81,13 @@ HS_INLINE uint64_t hs_mix(uint64_t z) {
 typedef struct {
     double origin, width, c[4];
     double level;   /* The targets above this, up to the next stretch's level, fall here. */
-    double inverse; /* Run over rise of the chord, for a first guess. */
+    double inverse; /* Run over rise, if it is a straight line. */
 } hs_stretch;
 
 /* A stretch of a running integral: before + (x + 1) * (c[0] + c[1] x + ...), for x from -1 to 1. */
 typedef struct {
     double left, right, before, integral, c[HS_POINTS];
+    double pace; /* How fast x rises with the position. */
 } hs_panel;
 
 /* How an integrand's values on a panel are turned into sums. */

@@ -90,12 +90,13 @@ HS_INLINE HS_TARGET double HS_NAME(erfcx_one)(double x) {
         -1.74010937239895108e-01, 3.30851587878324249e-01, -5.40853831313235944e-01,
         7.73208702265230530e-01, -9.76548729080881972e-01, 1.09599566100049106e+00,
     };
-    double r = 1.0 / (x + 4.0), q = HS_FMA(r, -8.0, 1.0), square = q * q, odd = c[0], even = c[1];
-    HS_UNROLLED for (int k = 2; k < 24; k += 2) {
-        odd = HS_FMA(odd, square, c[k]);
-        even = HS_FMA(even, square, c[k + 1]);
+    double r = 1.0 / (x + 4.0), q = HS_FMA(r, -8.0, 1.0), square = q * q, fourth = square * square;
+    double a = c[0], b = c[1], d = c[2], e = c[3]; /* Four short chains run side by side. */
+    HS_UNROLLED for (int k = 4; k < 24; k += 4) {
+        a = HS_FMA(a, fourth, c[k]), b = HS_FMA(b, fourth, c[k + 1]);
+        d = HS_FMA(d, fourth, c[k + 2]), e = HS_FMA(e, fourth, c[k + 3]);
     }
-    return HS_FMA(odd, q, even) * r;
+    return HS_FMA(HS_FMA(a, q, b), square, HS_FMA(d, q, e)) * r;
 }
 
 /* The normal quantile, as a ratio of polynomials in the middle, the tails and the far tails

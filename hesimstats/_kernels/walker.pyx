@@ -19,10 +19,11 @@ import numpy as np
 
 cimport cython
 from libc.math cimport isfinite
-from libc.stdint cimport int32_t, uint64_t
+from libc.stdint cimport int32_t, int64_t, uint64_t
 from libc.stdlib cimport free, realloc
 from libc.string cimport memset
 
+from hesimstats._kernels.functions cimport Search
 from hesimstats._kernels.interpreter cimport (
     LANES, ROW, Machine, Register, Routine, Source, Step, lane
 )
@@ -87,6 +88,57 @@ cdef class Tally(Step):
         if value.uniform:
             return value.data[0] * self.machine.loops.sum(weight.data, n)
         return self.machine.loops.dot(weight.data, value.data, n)
+
+
+@cython.final
+cdef class Transfer(Search):
+    """Move a whole weight between two states, in account[cell, state, k], where k counts the times
+    that are before the move. The operands are 0, the time, the weight and the state entered.
+
+    An `origin` of -1 is nowhere, as at the start.
+    """
+
+    cdef int64_t* account
+    cdef Py_ssize_t account_cells, states, origin
+
+    def __init__(self, Machine machine, out, operands, times, int64_t[:, ::1] account, origin):
+        Search.__init__(self, machine, out, operands, times, False)
+        self.account_cells, self.states = account.shape[0], account.shape[1] // (self.columns + 1)
+        if self.count != 4 or self.states < 1 or not -1 <= origin < self.states:
+            raise ValueError("the operands or the origin do not fit the account")
+        machine.kept.append(account)
+        self.account, self.origin = &account[0, 0], origin
+
+    cdef int run(self, Py_ssize_t n) except -1 nogil:
+        cdef const Register* weight = self.operands[2]
+        cdef const Register* target = self.operands[3]
+        cdef Py_ssize_t i, cell = min(self.machine.cell, self.account_cells - 1)
+        cdef Py_ssize_t width = self.columns + 1
+        cdef int64_t* bins = self.account + cell * self.states * width
+        cdef int64_t* left = bins + max(self.origin, 0) * width
+        cdef int64_t amount, leaves = self.origin >= 0, count = 1
+        cdef int32_t place[LANES]
+        cdef int32_t entered[LANES]
+        if self.is_uniform():
+            n, count = 1, n
+        self.find(place, n)
+        self.machine.loops.cells(  # Where the bins of the state entered start.
+            entered, target.data, width, 0.0, (self.states - 1) * width, 0,
+            1 if target.uniform else n,
+        )
+        for i in range(1, n if target.uniform else 0):
+            entered[i] = entered[0]
+        if weight.uniform:
+            amount = <int64_t>weight.data[0] * count
+            for i in range(n):
+                left[place[i]] -= amount * leaves
+                bins[entered[i] + place[i]] += amount
+        else:
+            for i in range(n):
+                amount = <int64_t>weight.data[i]
+                left[place[i]] -= amount * leaves
+                bins[entered[i] + place[i]] += amount
+        return 0
 
 
 @cython.final
@@ -429,21 +481,27 @@ cdef inline int count_in_block(const int32_t* at, int32_t number) noexcept nogil
     return count
 
 
-def running_shares(const double[:, :, :, ::1] changes, const double[::1] totals):
-    """Return the running sums of changes[cell, group, state, time], but for the last time, over
-    totals[group]. They are exact if the changes are whole numbers that add up to under 2**53."""
-    if totals.shape[0] != changes.shape[1]:
-        raise ValueError("totals must have one entry for each group")
-    cdef Py_ssize_t cell, group, state, k, times = changes.shape[3] - 1
-    result = np.empty((changes.shape[0], changes.shape[1], changes.shape[2], times))
-    cdef double[:, :, :, ::1] out = result
-    cdef double present
+def running_shares(
+    const int64_t[:, :, :, ::1] changes, const double[::1] totals, double[:, :, :, ::1] out
+):
+    """Set out[cell, group, state, time] to the running sums of the changes over totals[group].
+    The changes have one more time, which is not read. The sums are exact if under 2**53."""
+    cdef Py_ssize_t cell, group, state, k, times = out.shape[3]
+    cdef const int64_t* change
+    cdef double* share
+    cdef double total
+    cdef int64_t present
+    shape = out.shape[0], totals.shape[0], out.shape[2], times + 1
+    if np.shape(changes) != shape or out.shape[1] != totals.shape[0]:
+        raise ValueError("the changes, the totals and the shares do not fit each other")
     with nogil:
-        for cell in range(out.shape[0]):
+        for cell in range(out.shape[0] if times else 0):
             for group in range(out.shape[1]):
                 for state in range(out.shape[2]):
-                    present = 0.0
+                    change, share = &changes[cell, group, state, 0], &out[cell, group, state, 0]
+                    present, total = 0, totals[group]
                     for k in range(times):
-                        present += changes[cell, group, state, k]
-                        out[cell, group, state, k] = present / totals[group]
-    return result
+                        present += change[k]
+                        share[k] = present
+                    for k in range(times):  # Apart, so that it vectorises.
+                        share[k] /= total

@@ -20,7 +20,7 @@ TESTS = frozenset(
     {"less", "less_equal", "equal", "not_equal", "logical_and", "logical_or", "isnan"}
 )
 # These act each time that their routine runs, so like memory they cannot be worked out ahead.
-_EFFECTS = frozenset({"tally", "record", "store"})
+_EFFECTS = frozenset({"tally", "transfer", "record", "store"})
 # Roughly the time that each operation takes, where an addition takes 1.
 COSTS = {
     **dict.fromkeys(LEAVES, 0),

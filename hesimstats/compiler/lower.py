@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 
 from hesimstats._kernels import functions
 from hesimstats.compiler.graph import ELEMENTWISE, MEMORY, PATH, STRATEGY, TESTS, Graph, Value
+from hesimstats.compiler.proportional import factored
 from hesimstats.errors import ConvergenceError, InputError, quoted
 from hesimstats.quantities import primitives as p
 from hesimstats.quantities.chance import Luck
@@ -505,9 +506,14 @@ class Lowering:
         check = self._refuser(node.what, _Irregular(node.what))
         present = tuple(formula is not None for formula in formulas)
         detail = bindings.depth, present, node.kind, node.running is not None, check
-        return self.graph.raw(
-            "integral",
-            *(self(x, bindings) for x in ends if x is not None),
-            detail=detail,
-            inner=tuple(self(x, inner) for x in formulas if x is not None),
-        )
+        g, args = self.graph, [self(x, bindings) for x in ends if x is not None]
+        parts = [self(x, inner) for x in formulas if x is not None]
+        # Patients can share an integral only if they share its start and its breaks.
+        may_share = self.by_patient and not (args[0].varies | parts[0].varies) & PATH
+        factor = g.constant(1.0)
+        if may_share and node.kind == "hazard" and node.jump is None and not g.strict:
+            factor, parts[1] = factored(g, parts[1], bindings.depth)
+        if node.target is not None:
+            args[-1] = g("divide", args[-1], factor)
+        integral = g.raw("integral", *args, detail=detail, inner=tuple(parts))
+        return integral if node.target is not None else g("multiply", integral, factor)

@@ -95,6 +95,9 @@ class Program:
                     *where, *parts, is_graded, is_absolute, positive, check
                 )
         assert self.accounts is not None
+        if op == "transfer":
+            account, times, origin = detail
+            return walker.Transfer(*where, times.rows, self.accounts[account], origin)
         return {"tally": walker.Tally, "record": walker.Record}[op](*where, self.accounts[detail])
 
     def _rows(self, table: int) -> np.ndarray:

@@ -102,6 +102,10 @@ class Clocked(Node, Hazard):
 
         return running_total(term, t, self._cycle)
 
+    def _check_inputs(self, scope: Scope) -> None:
+        """Refuse any input that is bad from the start of the curve."""
+        self._cumhaz(scope, 0.0, 0.0)
+
     def _hazard(self, scope: Scope, u: ArrayLike, entry: ArrayLike) -> NDArray[np.float64]:
         """Return the derivative of H(u | entry) in u, which leaves out any jumps in H."""
         return self._on_grid(_hazard, scope, u, entry)

@@ -24,6 +24,7 @@ from hesimstats.quantities.node import Node
 from hesimstats.quantities.primitives import (
     A_SHARE,
     A_TIME,
+    COMPILED,
     FINITE,
     NOT_NEGATIVE,
     POSITIVE,
@@ -88,6 +89,14 @@ class Parametric(OnOwnClock):
             for name, quantity in self.parameters.items()
         }
         return Traced(self.family, values, years_per(self.time_unit), self._what, self)
+
+    def _check_inputs(self, scope: Scope) -> None:
+        inputs = [*self._traced.values.values(), *self._traced.checks]
+        if self._traced.is_own or COMPILED in self._needs:
+            super()._check_inputs(scope)
+        else:  # A formula of ours can fail in no other way, so it need not be compiled.
+            for quantity in inputs:
+                scope(quantity)
 
     @cached_property
     def _steady(self) -> Steady:

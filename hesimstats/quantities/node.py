@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Callable, Iterator
-from contextlib import nullcontext
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
@@ -11,6 +10,20 @@ import numpy as np
 from hesimstats.quantities.about import About
 
 T = TypeVar("T")
+
+
+class _Unlocked(cached_property[Any]):
+    """A cached property with no lock, as from Python 3.12.
+
+    Python 3.11 gives each one lock for all instances. A node's call those of its children, so two
+    threads can each hold the lock that the other needs, for ever.
+    """
+
+    def __get__(self, node: Any, owner: Any = None) -> Any:
+        if node is None:
+            return self
+        value = node.__dict__[self.attrname] = self.func(node)
+        return value
 
 
 class Node:
@@ -24,12 +37,10 @@ class Node:
     _about = About()
 
     def __init_subclass__(cls) -> None:
-        # Python 3.11 gives each cached property one lock for all instances. A node's call those of
-        # its children, so two threads can each hold the lock that the other needs, for ever.
         for kind in cls.__mro__:
             for attribute in vars(kind).values():
-                if isinstance(attribute, cached_property) and hasattr(attribute, "lock"):
-                    attribute.lock = nullcontext()
+                if isinstance(attribute, cached_property):
+                    attribute.__class__ = _Unlocked
 
     def _fields(self) -> dict[str, Any]:
         kind = type(self)

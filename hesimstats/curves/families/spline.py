@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from itertools import pairwise
 from numbers import Integral
 from typing import Any
 
@@ -109,43 +110,55 @@ class Spline(Family):
         return spread_list(given, ("gamma",), list(self.parameters), self)
 
     def _spline(self, x: Values, gamma: Mapping[str, Values]) -> tuple[Values, Values]:
-        """Return the spline and its slope at log time ``x``."""
+        """Return the spline less gamma0, and its slope, at log time ``x``."""
         first, *interior, last = self.knots
         # Past the last knot the cubes cancel to a line, so extend that line and keep the digits.
         inside = np.clip(x, first, last)
         from_first = inside - first
         square = from_first * from_first
-        eta, slope = gamma["gamma0"] + gamma["gamma1"] * inside, gamma["gamma1"]
+        eta, slope = gamma["gamma1"] * inside, gamma["gamma1"]
         for j, knot in enumerate(interior, start=2):
             weight, past = (last - knot) / (last - first), np.maximum(inside - knot, 0.0)
             eta = eta + gamma[f"gamma{j}"] * (past * past * past - weight * square * from_first)
             slope = slope + gamma[f"gamma{j}"] * (3 * (past * past - weight * square))
         return eta + times(slope, x - inside), slope
 
-    def _slope_pieces(self, gamma: Mapping[str, Values]) -> Iterator[tuple[Values, ...]]:
-        """Yield each interval's ends, and its slope as a + b*s + c*s**2 for s from 0 to 1."""
-        for left, right in zip(self.knots, self.knots[1:], strict=False):
-            a, middle, end = (self._spline(x, gamma)[1] for x in (left, (left + right) / 2, right))
-            yield left, right, a, 4 * middle - 3 * a - end, 2 * (a + end) - 4 * middle
+    def _cubics(self, gamma: Mapping[str, Values]) -> Iterator[tuple[Values, ...]]:
+        """Yield each interval's ends, and the terms of its cubic in x - left, less gamma0."""
+        first, *interior, last = self.knots
+        third = sum(
+            -gamma[f"gamma{j}"] * ((last - knot) / (last - first))
+            for j, knot in enumerate(interior, start=2)
+        )
+        height, slope, second = gamma["gamma1"] * first, gamma["gamma1"], 0.0
+        for j, (left, right) in enumerate(pairwise(self.knots), start=2):
+            yield left, right, height, slope, second, third
+            if right < last:  # Only the third derivative jumps at a knot.
+                width = right - left
+                height = height + width * (slope + width * (second + width * third))
+                slope = slope + width * (2 * second + 3 * width * third)
+                second, third = second + 3 * width * third, third + gamma[f"gamma{j}"]
 
     @quietly
     def _rises(self, **parameters: Values) -> Values:
         rises = False
-        for _, _, a, b, c in self._slope_pieces(parameters):
-            s = np.where(c > 0, np.clip(np.divide(-b, 2 * c), 0.0, 1.0), 1.0)
-            rises = rises | (np.minimum(a, a + s * (b + s * c)) < -1e-12)
+        for left, right, _, a, b, c in self._cubics(parameters):
+            width = right - left
+            u = np.where(c > 0, np.minimum(np.maximum(np.divide(-b, 3 * c), 0.0), width), width)
+            rises = rises | (np.minimum(a, a + u * (2 * b + 3 * u * c)) < -1e-12)
         return rises
 
     @quietly
     def _peaks(self, gamma: Mapping[str, Values]) -> list[tuple[Values, Values]]:
         """Return each log time at which the spline may turn down, and its height less gamma0."""
-        places = []
-        for left, right, a, b, c in self._slope_pieces(gamma):
+        peaks = []
+        for left, right, height, a, b, c in self._cubics(gamma):
             # Where the slope turns from rising to falling, by the stable form of that root.
-            root = np.sqrt(b * b - 4 * a * c)
-            s = np.where(b > 0, -(b + root) / (2 * c), 2 * a / (root - b))
-            places += [left, left + (right - left) * np.fmin(np.fmax(s, 0.0), 1.0)]
-        return [(x, self._spline(x, {**gamma, "gamma0": 0.0})[0]) for x in places]
+            root = np.sqrt(b * b - 3 * a * c)
+            u = np.where(b > 0, np.divide(-(b + root), 3 * c), np.divide(a, root - b))
+            u = np.fmin(np.fmax(u, 0.0), right - left)
+            peaks += [(left, height), (left + u, height + u * (a + u * (b + u * c)))]
+        return peaks
 
     def _levelled(self, peaks: Any = None) -> "Spline":
         levelled = copy.copy(self)
@@ -155,30 +168,22 @@ class Spline(Family):
     def _curve(self, x: Values, gamma: Mapping[str, Values]) -> tuple[Values, Values]:
         """Return the spline and its slope; if levelled, its highest value since the first knot."""
         if not self._is_levelled:
-            return self._spline(x, gamma)
+            eta, slope = self._spline(x, gamma)
+            return eta + gamma["gamma0"], slope
         falling_start = (gamma["gamma1"] < 0) & (x < self.knots[0])
         eta, slope = self._spline(np.where(falling_start, self.knots[0], x), gamma)
-        for peak, rise in self._given_peaks or self._peaks(gamma):
-            height = gamma["gamma0"] + rise
+        for peak, height in self._given_peaks or self._peaks(gamma):
             held = (x > peak) & (height > eta)
             eta, slope = np.where(held, height, eta), np.where(held, 0.0, slope)
-        return eta, slope
+        return eta + gamma["gamma0"], slope
 
     def _inverse_formula(self, cumhaz: Quantity, **gamma: Quantity) -> Quantity | None:
         if type(self).cumhaz is not Spline.cumhaz:
             return None
         # Each coefficient's own spline, as a cubic in each interval.
         names = list(self.parameters)[1:]
-        units = {"gamma0": 0.0} | dict(zip(names, np.eye(len(names)), strict=True))
-        cubics = [
-            [
-                self._spline(left, units)[0],
-                a,
-                b / (2 * (right - left)),
-                c / (3 * (right - left) ** 2),
-            ]
-            for left, right, a, b, c in self._slope_pieces(units)
-        ]
+        units = dict(zip(names, np.eye(len(names)), strict=True))
+        cubics = [np.broadcast_arrays(*terms) for _, _, *terms in self._cubics(units)]
         height = _HEIGHTS[self.scale](cumhaz) - gamma["gamma0"]
         coefficients = [gamma[name] for name in names]
         return np.exp(SplineRoot(height, coefficients, self.knots, np.transpose(cubics, (2, 0, 1))))

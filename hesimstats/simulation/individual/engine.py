@@ -31,7 +31,7 @@ from hesimstats.simulation.individual.paths import (
 )
 from hesimstats.simulation.individual.randomness import draw_keys
 from hesimstats.simulation.individual.routines import Routines
-from hesimstats.simulation.individual.stages import Request
+from hesimstats.simulation.individual.stages import OCCUPANCY, Request
 from hesimstats.simulation.individual.stays import BYTES_PER_STAY, Columns, labelled, paths_frame
 from hesimstats.simulation.individual.tails import heavy_tails
 from hesimstats.simulation.individual.treatment_plan import TreatmentPlan
@@ -64,10 +64,14 @@ class Task(NamedTuple):
 
 
 class Result(NamedTuple):
-    """A task's weighted sums for the groups it met, by the names they have in `ResultArrays`."""
+    """A task's weighted sums for the groups it met, by the names they have in `ResultArrays`.
+
+    `changes` has those of the weight in each state, by (draw, strategy, group, state, time).
+    """
 
     groups: slice
     sums: dict[str, Floats]
+    changes: NDArray[np.int64] | None
     records: dict[Hashable, Columns]
     flags: Flags
 
@@ -214,16 +218,15 @@ class Engine:
         sums = {"amounts": accumulator.amounts / totals[:, None, None, None]}
         if self.starts is not None:
             sums["timed"] = accumulator.timed / totals[:, None, None, None]
+        changes = None
         if self.times is not None:
-            shape = (len(totals), len(self.spec.states), -1)
-            changes = accounts["occupancy"].reshape(math.prod(block.cells[:2]), *shape)
-            sums["occupancy"] = running_shares(changes, totals).reshape(*block.cells[:2], *shape)
+            changes = accounts[OCCUPANCY].reshape(*block.cells, len(self.spec.states), -1)
         if self.sums_attributes and self.times is not None:
             summed = attribute_sums(accounts["attributes"], self.times)
             sums["attributes"] = summed / totals[:, None, None]
         tables = self.routines.needs.tables
         records = {name: labelled(accounts[name], block, task.rows.start) for name in tables}
-        return Result(block.chunk.groups, sums, records, block.scope.findings())
+        return Result(block.chunk.groups, sums, changes, records, block.scope.findings())
 
     def _check_curves(self, block: Block) -> None:
         """Refuse a bad input even in a state that the patient happens not to reach."""
@@ -231,7 +234,7 @@ class Engine:
             if history_in(curve):
                 continue
             if history_in(self.spec.start) or np.any(block.first_states != origin):
-                curve._cumhaz(block.scope, 0.0, 0.0)
+                curve._check_inputs(block.scope)
 
     def _poll(self) -> None:
         """End a task on another thread, once Ctrl-C or an error has ended the run."""
@@ -279,6 +282,11 @@ def add_up(engine: Engine, job: Job) -> ResultArrays:
     )
     sums: dict[str, Floats] = {}
     records: dict[Hashable, list[Columns]] = {}
+    if engine.times is not None:
+        cells = len(job.values), len(engine.spec.population.strategies), len(index.totals)
+        states, times = len(engine.spec.states), len(engine.times)
+        shares = whole.occupancy = np.empty((*cells, states, times))
+        changes = np.zeros((*cells, states, times + 1) if is_split else 0, np.int64)
     for task, result in zip(tasks, results, strict=True):
         for name, array in result.sums.items():
             if name not in sums:
@@ -288,6 +296,10 @@ def add_up(engine: Engine, job: Job) -> ResultArrays:
                 sums[name][task.rows, :, result.groups] += array
             else:
                 sums[name][task.rows] = array
+        if result.changes is not None and is_split:
+            changes[task.rows, :, result.groups] += result.changes
+        elif result.changes is not None:
+            _fill_shares(shares[task.rows], result.changes, index.totals)
         for table, columns in result.records.items():
             records.setdefault(table, []).append(columns)
         merge_flags(whole.flags, result.flags)
@@ -295,6 +307,8 @@ def add_up(engine: Engine, job: Job) -> ResultArrays:
         if is_split:
             array /= index.totals.reshape(-1, *[1] * (array.ndim - 3))
         setattr(whole, name, array)
+    if engine.times is not None and is_split:
+        _fill_shares(shares, changes, index.totals)
     if engine.keep_paths:
         spec, draws = engine.spec, job.values.index.to_numpy()
         whole.paths = paths_frame(records["stays"], draws, spec.population.names, spec.states.names)
@@ -302,3 +316,9 @@ def add_up(engine: Engine, job: Job) -> ResultArrays:
     if engine.sums_attributes:
         whole.attribute_names = list(attribute_columns(engine.spec.attributes))
     return whole
+
+
+def _fill_shares(shares: Floats, changes: NDArray[np.int64], totals: Floats) -> None:
+    cells = shares.shape[0] * shares.shape[1]
+    by_cell = [x.reshape(cells, *x.shape[2:]) for x in (changes, shares)]
+    running_shares(by_cell[0], totals, by_cell[1])

@@ -1,5 +1,6 @@
 """A model's routines, one for each stage: how they are scheduled, and how they are run."""
 
+import math
 from collections.abc import Callable, Hashable, Mapping
 from functools import cached_property
 from typing import Any
@@ -17,7 +18,7 @@ from hesimstats.quantities.quantity import Quantity
 from hesimstats.simulation.individual.event_stages import EventStages
 from hesimstats.simulation.individual.graph import Graph
 from hesimstats.simulation.individual.paths import Block, Floats
-from hesimstats.simulation.individual.stages import START, Request, Stage, Stages
+from hesimstats.simulation.individual.stages import OCCUPANCY, START, Request, Stage, Stages
 from hesimstats.simulation.individual.writer import Needs, reached
 
 # In additions: what a value must cost to be worth keeping for the other strategies, and the most
@@ -170,7 +171,10 @@ class Routines:
             inputs = {name: np.broadcast_to(x, block.shape)[point] for name, x in inputs.items()}
             strategies, keys, labels, bounds = 1, keys[point[0]], labels[point[2]], np.arange(2)
         accounts: dict[Any, Any] = {
-            name: np.zeros((np.prod(block.cells), bins or extras[name, "bins"]))
+            name: np.zeros(
+                (math.prod(block.cells), bins or extras[name, "bins"]),
+                np.int64 if name == OCCUPANCY else float,
+            )
             for name, bins in self.needs.accounts.items()
         }
         accounts |= {name: walker.Rows(width) for name, width in self.needs.tables.items()}

@@ -17,12 +17,12 @@ from hesimstats.quantities.primitives import (
     FINITE,
     INFINITY,
     Check,
+    Instruction,
     Range,
-    Search,
     Table,
     provided,
 )
-from hesimstats.quantities.quantity import Constant, Quantity, Sum, as_quantity, maximum, minimum
+from hesimstats.quantities.quantity import Quantity, Sum, as_quantity, minimum
 from hesimstats.quantities.variables import history_in
 from hesimstats.simulation.individual.courses import Part, Tables, split_terms
 from hesimstats.simulation.individual.graph import Graph
@@ -43,6 +43,8 @@ from hesimstats.simulation.spec.rewards import (
 
 # The number of the stage at which every path starts. A state's is its position.
 START = -1
+# The account of who is in each state. It holds whole numbers, which add up without rounding.
+OCCUPANCY = "occupancy"
 _WHOLE = Range(1 - ROUNDING, 1 + ROUNDING, "1")
 
 
@@ -146,7 +148,7 @@ class Stages:
     def _start(self, writer: StayWriter) -> Value:
         """Give a path its attributes, and return its first state."""
         first = writer.pinned(self._first_state(writer))
-        self._count(writer, first, ZERO, 1.0)
+        self._count(writer, first, ZERO)
         if "state" in self.graph.variables:
             names = [as_quantity(name, text=True) for name in self.spec.states.names]
             writer.bind({"state": ChosenQuantity(first, names, [""] * len(names))})
@@ -169,7 +171,8 @@ class Stages:
         end, cut_to = self._end(writer)
         time, target = race(writer, exit_risks(self.graph, state), end)
         is_cut, stop = reached(end) < time, self._finite(writer, minimum(time, end))
-        if self.spec.horizon < np.inf or self.spec.death is not None:
+        is_ended = self.spec.horizon < np.inf or self.spec.death is not None
+        if is_ended and writer(cut_to) is not writer(target):
             target = where(is_cut, cut_to, target)
         ending = self._ending(writer, self._within_jumps(writer, stop), target, is_cut)
         self._leave(writer, state, ending, self.parts)
@@ -179,6 +182,8 @@ class Stages:
         """Return the path's age limit or the horizon, and the state that it then enters, or -1."""
         if self.spec.death is None:
             return as_quantity(self.spec.horizon), -ONE
+        if self.spec.horizon == np.inf:
+            return writer.given("end"), as_quantity(self.spec.death)
         return writer.given("end"), writer.given("cut_to")
 
     def _ending(
@@ -186,6 +191,8 @@ class Stages:
     ) -> Ending:
         end, cut_to = self._end(writer)
         stop, target = writer.pinned(stop), writer.pinned(target)
+        if self.spec.horizon == np.inf:
+            return Ending(stop, target, is_cut, stop, end, end)
         until, end_until = where(target < 0, np.inf, stop), where(cut_to < 0, np.inf, end)
         return Ending(stop, target, is_cut, until, end, end_until)
 
@@ -235,8 +242,7 @@ class Stages:
         targets = [k for k in self.graph.targets(state) if k in self.followed]
         if targets:
             writer.remember("entry", stop)
-        self._count(writer, Constant(float(state)), ending.until, -1.0)
-        self._count(writer, maximum(target, 0.0), ending.until, 1.0)
+        self._count(writer, target, ending.until)
         if self.request.records:
             writer.record("stays", state, target, entry, stop)
         self._value(writer, parts, entry, ending)
@@ -249,13 +255,13 @@ class Stages:
                 pooled.write(writer, ending)
         self.stages[number] = Stage(writer, writer(target), targets)
 
-    def _count(self, writer: StayWriter, state: Quantity, time: Quantity, sign: float) -> None:
-        """Note that the weight in a state changes at a time."""
+    def _count(self, writer: StayWriter, target: Quantity, time: Quantity) -> None:
+        """Note that a path moves from the writer's state to another at a time, if it is finite."""
         if (times := self.request.times) is not None:
-            width = len(times) + 1
-            account = writer.new_account(len(self.spec.states) * width, "occupancy")
-            place = state * width + Search(Table(reached(times)), time, inclusive=False)
-            writer.effects.append(writer(writer.tally(account, ONE, sign, place)))
+            account = writer.new_account(len(self.spec.states) * (len(times) + 1), OCCUPANCY)
+            detail = account, Table(reached(times)), -1 if writer.state is None else writer.state
+            moved = Instruction("transfer", 0, time, writer.weight, target, detail=detail)
+            writer.effects.append(writer(moved))
 
     def _sum_attributes(self, writer: StayWriter, start: Quantity, until: Quantity) -> None:
         if self.request.attributes and self.request.times is not None:
