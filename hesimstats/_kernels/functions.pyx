@@ -1,16 +1,18 @@
 """The interpreter's steps that are no vector operation: special functions, tables and splines."""
 
 import numpy as np
+from numpy.polynomial import chebyshev
 
 cimport cython
 from cpython.pycapsule cimport PyCapsule_GetName, PyCapsule_GetPointer
 from libc cimport math
 from libc.math cimport INFINITY, NAN, isnan, sqrt
 from libc.stdint cimport int32_t
+from libc.string cimport memset
 
 from hesimstats._kernels cimport loggamma
 from hesimstats._kernels.interpreter cimport LANES, Machine, Register, Step, lane, written
-from hesimstats._kernels.vector cimport Stretch, operation_named
+from hesimstats._kernels.vector cimport POINTS, Panel, Stretch, operation_named
 
 # SciPy's compiled functions end with a flag of Cython's own.
 ctypedef double (*scipy_1)(double, int) noexcept nogil
@@ -175,6 +177,103 @@ cdef class LogGamma(Step):
         return 0
 
 
+cdef enum:
+    CELLS = 256
+
+
+cdef enum:
+    UNTRIED
+    FITTED
+    ROUGH
+
+
+cdef double NODES[POINTS]  # Between 0 and 2.
+cdef double FIT[POINTS + 2][POINTS]  # From values there to powers, and the two highest terms.
+
+
+cdef derive_fit():
+    nodes = chebyshev.chebpts1(POINTS)
+    series = np.linalg.inv(chebyshev.chebvander(nodes, POINTS - 1))
+    powers = np.transpose([chebyshev.cheb2poly(terms) for terms in series.T])
+    NODES[:] = list(nodes + 1)
+    FIT[:] = np.vstack([powers, series[POINTS - 2:]]).tolist()
+
+
+derive_fit()
+
+
+@cython.final
+cdef class GammaTable(Step):
+    """The same where all lanes have one Q, with the cumulative hazard in logs, given or found.
+
+    Each is then smooth in x. The line is cut into cells, and a polynomial is fitted to a cell when
+    a lane first falls in it. That takes 11 values of the function, and serves thousands of lanes.
+    Where it does not fit to about 1e-10, each lane calls the function.
+    """
+
+    cdef int kind
+    cdef loggamma.Shape shape
+    cdef double width
+    cdef Panel panels[CELLS]
+    cdef unsigned char states[CELLS]
+
+    def __init__(self, Machine machine, out, operands, name):
+        super().__init__(machine, out, operands, 2)
+        self.kind = ["gamma_cumhaz", "gamma_log_hazard", "gamma_inverse"].index(name)
+        self.shape.q = NAN
+
+    cdef int run(self, Py_ssize_t n) except -1 nogil:
+        cdef const Register* x = self.operands[0]
+        cdef double q = self.operands[1].data[0]
+        cdef int32_t cell[LANES]
+        cdef Py_ssize_t i, rough = 0
+        cdef double* out = written(self.out, x.uniform)
+        n = 1 if x.uniform else n
+        if q != self.shape.q:
+            loggamma._set_shape(&self.shape, q)
+            self.width = 0.625 / math.fmax(math.fabs(q), 1.0)
+            memset(self.states, UNTRIED, CELLS)
+            self.states[0] = self.states[CELLS - 1] = ROUGH  # These have no end.
+        self.machine.loops.cells(cell, x.data, 1 / self.width, CELLS // 2, CELLS - 1, 0, n)
+        for i in range(n):
+            if self.states[cell[i]] != FITTED:
+                if self.states[cell[i]] == UNTRIED:
+                    self.fit(cell[i])
+                rough += self.states[cell[i]] == ROUGH
+            out[i] = x.data[i]
+        self.machine.loops.panel_values(out, self.panels, cell, n)
+        for i in range(n if rough else 0):
+            if self.states[cell[i]] == ROUGH:
+                out[i] = self.exact(x.data[i])
+        self.machine.work += 1000 * rough
+        return 0
+
+    cdef double exact(self, double x) noexcept nogil:
+        if self.kind == 2:
+            return loggamma._inverse(math.exp(x), &self.shape)
+        cdef loggamma.Hazards at = loggamma._hazards(x, &self.shape)
+        return at.log_hazard if self.kind else math.log(at.cumhaz)
+
+    cdef void fit(self, Py_ssize_t cell) noexcept nogil:
+        cdef Panel* panel = &self.panels[cell]
+        cdef double slopes[POINTS]
+        cdef double term, error = 0.0
+        cdef Py_ssize_t j, k
+        panel.left, panel.pace = (cell - CELLS // 2) * self.width, 2 / self.width
+        panel.before = self.exact(panel.left)
+        for k in range(POINTS):
+            slopes[k] = (self.exact(panel.left + NODES[k] / panel.pace) - panel.before) / NODES[k]
+        for j in range(POINTS + 2):
+            term = 0.0
+            for k in range(POINTS):
+                term += FIT[j][k] * slopes[k]
+            if j < POINTS:
+                panel.c[j] = term
+            else:
+                error += math.fabs(term)
+        self.states[cell] = FITTED if error < 1e-9 else ROUGH
+
+
 cdef class TableStep(Step):
     """A step that reads one row of a table for each lane. The first operand names the row."""
 
@@ -184,9 +283,12 @@ cdef class TableStep(Step):
         self.width = self.columns + spare
         if (self.rows + 1) * self.width >= 2**31:
             raise MemoryError(f"a table of shape {table.shape} is too large")
-        cdef double[:, ::1] padded = np.full((self.rows + 1, self.width), np.nan)
-        np.asarray(padded)[:self.rows, :self.columns] = table
-        self.machine.kept.append(padded)
+        key = id(table), spare
+        if key not in self.machine.tables:  # Holding the table keeps its id unique.
+            copy = np.full((self.rows + 1, self.width), np.nan)
+            copy[:self.rows, :self.columns] = table
+            self.machine.tables[key] = copy, table
+        cdef const double[:, ::1] padded = self.machine.tables[key][0]
         self.table = &padded[0, 0]
 
     cdef void positions(
@@ -215,14 +317,20 @@ cdef class Lookup(TableStep):
         cdef int32_t row[LANES]
         cdef int32_t column[LANES]
         cdef bint uniform = self.is_uniform()
+        cdef bint is_one_row = self.operands[0].uniform
         cdef Py_ssize_t i, width = self.width
         cdef const double* table = self.table
         n = 1 if uniform else n
-        self.positions(row, self.operands[0], 1.0, 0.0, self.rows, n)
+        self.positions(row, self.operands[0], 1.0, 0.0, self.rows, 1 if is_one_row else n)
         self.positions(column, self.operands[1], 1.0, 0.0, self.columns, n)
         cdef double* out = written(self.out, uniform)
-        for i in range(n):
-            out[i] = table[row[i] * width + column[i]]
+        if is_one_row:
+            table += row[0] * width
+            for i in range(n):
+                out[i] = table[column[i]]
+        else:
+            for i in range(n):
+                out[i] = table[row[i] * width + column[i]]
         return 0
 
 

@@ -463,7 +463,8 @@ cdef class Quadrature(Step):
                 cut += (self.rule.nodes[k + 1] - cut) * a / (a - b)
                 if 1e-5 < cut < 2 - 1e-5:
                     cut = march.position + 0.5 * cut * (march.right - march.position)
-                    self.open_segment(march, self.time_of(cut), self.position_of(self.time_of(cut)))
+                    cut = self.time_of(cut)
+                    self.open_segment(march, cut, self.position_of(cut))
                     return
 
     cdef inline int accept(

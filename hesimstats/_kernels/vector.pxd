@@ -17,7 +17,7 @@ cdef extern from "vector.h" nogil:
         TERMS "HS_TERMS"
 
     ctypedef struct Panel "hs_panel":
-        double left, right, before, integral
+        double left, right, before, integral, pace
         double c[POINTS]
 
     ctypedef struct Rule "hs_rule":

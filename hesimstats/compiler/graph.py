@@ -28,7 +28,7 @@ COSTS = {
     **dict.fromkeys(["exp", "expm1", "log", "log1p", "log_positive", "uniform", "search"], 8),
     **dict.fromkeys(["erfcx_positive", "whole_power"], 10),
     "ndtri": 25,
-    **dict.fromkeys(["function", "spline_root"], 40),
+    **dict.fromkeys(["function", "gamma_table", "spline_root"], 40),
     **dict.fromkeys(["gamma", "integral", "loop", "call"], 500),
 }
 

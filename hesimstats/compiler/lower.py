@@ -6,9 +6,8 @@ all its handling of text and missing values, and they become the program's input
 compiled: what reads a variable of the program, and what would fill an array of draws by patients.
 """
 
-import hashlib
 import math
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import reduce
@@ -18,8 +17,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hesimstats._kernels import functions
-from hesimstats.compiler.graph import ELEMENTWISE, MEMORY, PATH, STRATEGY, TESTS, Graph, Value
+from hesimstats.compiler.formulas import FORMULAS
+from hesimstats.compiler.graph import (
+    ELEMENTWISE,
+    MEMORY,
+    PATH,
+    STRATEGY,
+    TESTS,
+    Graph,
+    Value,
+    reachable,
+)
 from hesimstats.compiler.proportional import factored
+from hesimstats.compiler.text import as_numbers, with_text
 from hesimstats.errors import ConvergenceError, InputError, quoted
 from hesimstats.quantities import primitives as p
 from hesimstats.quantities.chance import Luck
@@ -38,89 +48,19 @@ from hesimstats.quantities.regression import Term
 from hesimstats.quantities.scope import CLOCKS, Scope
 from hesimstats.quantities.variables import Column, Variable
 
-
-def _erfcx(g: Graph, x: Value) -> Value:
-    upper = g("erfcx_positive", g("absolute", x))
-    lower = g("subtract", g("multiply", 2.0, g("exp", g("multiply", x, x))), upper)
-    return g("where", g("less", x, 0.0), lower, upper)
-
-
-def _log_ndtr(g: Graph, z: Value) -> Value:
-    # The smaller tail is scale * exp(power).
-    scale = g("multiply", 0.5, g("erfcx_positive", g("multiply", g("absolute", z), 0.5**0.5)))
-    power = g("multiply", g("multiply", z, z), -0.5)
-    upper = g("log1p", g("negative", g("multiply", scale, g("exp", power))))
-    return g("where", g("less", z, 0.0), g("add", g("log", scale), power), upper)
-
-
-# The ufuncs that are short formulas in the interpreter's own operations.
-_FORMULAS: dict[str, Callable[..., Value]] = {
-    "positive": lambda g, x: x,
-    "fabs": lambda g, x: g("absolute", x),
-    "square": lambda g, x: g("multiply", x, x),
-    "reciprocal": lambda g, x: g("divide", 1.0, x),
-    "power": Graph.power,
-    "float_power": Graph.power,
-    "exp2": lambda g, x: g.power(g.constant(2.0), x),
-    "greater": lambda g, x, y: g("less", y, x),
-    "greater_equal": lambda g, x, y: g("less_equal", y, x),
-    "logical_not": lambda g, x: g("equal", x, 0.0),
-    "logical_xor": lambda g, x, y: g("not_equal", g("equal", x, 0.0), g("equal", y, 0.0)),
-    "sign": lambda g, x: g("subtract", g("less", 0.0, x), g("less", x, 0.0)),
-    "isinf": lambda g, x: g("equal", g("absolute", x), math.inf),
-    "isfinite": lambda g, x: g("less", g("fmin", g("absolute", x), math.inf), math.inf),
-    "expit": lambda g, x: g("divide", 1.0, g("add", 1.0, g("exp", g("negative", x)))),
-    "erfcx": _erfcx,
-    "log_ndtr": _log_ndtr,
-    "xlogy": lambda g, x, y: g("times", x, g("log", y)),
-    "xlog1py": lambda g, x, y: g("times", x, g("log1p", y)),
-    "logaddexp": lambda g, x, y: g(
-        "add",
-        g("maximum", x, y),
-        g("log1p", g("exp", g("fmin", g("negative", g("absolute", g("subtract", x, y))), 0.0))),
-    ),
-}
 _GAMMA = ("gamma_cumhaz", "gamma_log_hazard", "gamma_inverse")
 # Longer sums are added up in parts, so that the graph stays shallow.
 _LONGEST_CHAIN = 32
-# Text travels through a program as a number that no model would hold.
-_texts: dict[float, Any] = {}
-
-
-def as_numbers(values: Any) -> NDArray[np.float64]:
-    """Return an array as floats, with a code for each piece of text."""
-    values = np.asarray(values)
-    if values.dtype != object:
-        return values.astype(float, copy=False)
-    codes = {item: _code(item) for item in set(values.flat)}
-    return np.array([codes[item] for item in values.flat]).reshape(values.shape)
-
-
-def _code(item: Any) -> float:
-    if isinstance(item, float | int):
-        return float(item)
-    digest = hashlib.blake2b(str(item).encode(errors="replace"), digest_size=6).digest()
-    code = -(2.0**1000) * (1 + int.from_bytes(digest, "little") * 2.0**-48)
-    _texts[code] = item
-    return code
-
-
-def as_written(value: float) -> Any:
-    """Return the text that a number is the code of, or else the number."""
-    return _texts.get(value, value)
 
 
 def _is_truth(value: Value) -> bool:
     """Return whether a value is sure to be 0, 1 or NaN."""
-    if value.op in ("where", "fmax"):
-        return all(map(_is_truth, value.args[-2:]))
-    return value.op in TESTS or value.equals(0) or value.equals(1)
 
+    def options(x: Value) -> tuple[Value, ...]:
+        return x.args[-2:] if x.op in ("where", "fmax") else ()
 
-def _with_text(values: NDArray[np.float64]) -> NDArray[Any]:
-    if not values.min() <= -(2.0**1000) or not _texts.keys() & values.tolist():
-        return values
-    return np.array([*map(as_written, values.tolist())], dtype=object)
+    found = reachable([value], options)
+    return all(options(x) or x.op in TESTS or x.equals(0) or x.equals(1) for x in found)
 
 
 class Input(NamedTuple):
@@ -169,7 +109,7 @@ class Opaque:
         result = np.full(len(operands[0]), np.nan)
         if sound.any():
             with np.errstate(all="ignore"):
-                found = self.node._apply([_with_text(x[sound]) for x in operands], Scope())
+                found = self.node._apply([with_text(x[sound]) for x in operands], Scope())
             result[sound] = as_numbers(found)
         return result
 
@@ -207,6 +147,8 @@ class Lowering:
         Keep every check, so that a run can report the first to fail.
     labels : set of str
         The variables that hold text.
+    is_walked : bool
+        Whether the lanes are paths, of one draw and strategy.
     """
 
     def __init__(
@@ -215,8 +157,9 @@ class Lowering:
         by_strategy: frozenset[str] = frozenset(),
         strict: bool = False,
         labels: frozenset[str] = frozenset(),
+        is_walked: bool = False,
     ) -> None:
-        self.labels, self._subject = labels, ""
+        self.labels, self.is_walked, self._subject = labels, is_walked, ""
         self._time: Value | None = None
         # For some of the refusers, by position, what they were met in.
         self.subjects: dict[int, str] = {}
@@ -393,7 +336,7 @@ class Lowering:
 
     def _operation(self, node: Operation, bindings: Bindings) -> Value:
         g, name = self.graph, node.ufunc.__name__
-        is_known = name in ELEMENTWISE or name in _FORMULAS or name in _GAMMA
+        is_known = name in ELEMENTWISE or name in FORMULAS or name in _GAMMA
         if not is_known and not functions.has_function(name, len(node.operands)):
             return self._call(Applied(node.ufunc, node.operands), bindings)
         args = [self(x, bindings, text=name in ("equal", "not_equal")) for x in node.operands]
@@ -401,11 +344,21 @@ class Lowering:
         has_luck = any(isinstance(x, Luck) for x in node.operands)
         if bindings.snaps and node._jumps_with_time and not has_luck:
             args[0] = self._snapped(node, *args)
-        if name in _FORMULAS:
-            return _FORMULAS[name](g, *args)
+        if name in FORMULAS:
+            return FORMULAS[name](g, *args)
         if name in ELEMENTWISE:
             return g(name, *args)
-        return g.raw("gamma" if name in _GAMMA else "function", *args, detail=name)
+        if name in _GAMMA:
+            return self._gamma(name, *args)
+        return g.raw("function", *args, detail=name)
+
+    def _gamma(self, name: str, x: Value, q: Value) -> Value:
+        """Return a function of the generalised gamma, from a table if a draw's paths share one."""
+        g = self.graph
+        if not self.is_walked or q.varies & (PATH | MEMORY) or q.loops:
+            return g.raw("gamma", x, q, detail=name)
+        value = g.raw("gamma_table", g("log", x) if name == "gamma_inverse" else x, q, detail=name)
+        return g("exp", value) if name == "gamma_cumhaz" else value
 
     def _snapped(self, node: Operation, x: Value, other: Value | None = None) -> Value:
         """Move the first operand onto a jump that it misses by rounding alone."""

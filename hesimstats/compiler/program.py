@@ -8,8 +8,9 @@ import numpy as np
 
 from hesimstats._kernels import functions, interpreter, quadrature, walker
 from hesimstats.compiler.graph import COSTS, ELEMENTWISE
-from hesimstats.compiler.lower import Input, Lowering, as_written
+from hesimstats.compiler.lower import Input, Lowering
 from hesimstats.compiler.schedule import Instruction, Routine, Scheduler
+from hesimstats.compiler.text import as_written
 from hesimstats.errors import InputError
 from hesimstats.quantities.scope import Scope
 
@@ -81,6 +82,8 @@ class Program:
                 return functions.Function(*where, detail)
             case "gamma":
                 return functions.LogGamma(*where, detail)
+            case "gamma_table":
+                return functions.GammaTable(*where, detail)
             case "lookup":
                 return functions.Lookup(*where, self._rows(detail))
             case "search":

@@ -52,6 +52,11 @@ class Scaled(Hazard):
     def __init__(self, inner: Hazard, ratio: Quantity) -> None:
         self.inner, self.ratio, self._parts = inner, ratio, (inner,)
 
+    def _halves(self, stay: Stay) -> tuple[Hazard, Instant, Hazard] | None:
+        if (halves := self.inner._halves(stay)) is None:
+            return None
+        return Scaled(halves[0], self.ratio), halves[1], Scaled(halves[2], self.ratio)
+
     def _hazard_at(self, t: Instant) -> Quantity:
         return times(self.ratio, self.inner._hazard_at(t))
 
@@ -101,6 +106,9 @@ class Joined(Hazard):
     def __init__(self, first: Hazard, cut: Instant, later: Hazard) -> None:
         self.first, self.cut, self.later, self._parts = first, cut, later, (first, later)
 
+    def _halves(self, stay: Stay) -> tuple[Hazard, Instant, Hazard]:
+        return self.first, self.cut, self.later
+
     def _hazard_at(self, t: Instant) -> Quantity:
         return where(t.is_before(self.cut), self.first._hazard_at(t), self.later._hazard_at(t))
 
@@ -131,6 +139,25 @@ class Joined(Hazard):
         later = self.later._time_reaching(cumhaz - by_cut, resumed, upto)
         is_due = ~upto.is_before(self.cut) & (self.cut.on(self.cut.forward) < np.inf)
         return either(cumhaz <= by_cut, first, either(is_due, later, never(later)))
+
+
+def on_each_half(stay: Stay, modify: Callable[..., Hazard], *hazards: Hazard) -> Hazard:
+    """Return some hazards changed instant by instant, with each half of a splice taken apart.
+
+    A Kaplan-Meier curve has hundreds of drops, and its tail has each patient's covariates. Apart,
+    patients share the sum of the one and the integral of the other.
+    """
+    is_worth_it = stay.walked and hazards[0]._has_jumps
+    halves = [hazard._halves(stay) if is_worth_it else None for hazard in hazards]
+    if halves[0] is None:
+        return modify(*hazards)
+    cut, firsts, laters = halves[0][1], [], []
+    for hazard, found in zip(hazards, halves, strict=True):
+        if found is None or not found[1].is_written_as(cut):
+            found = hazard, cut, hazard
+        firsts.append(found[0])
+        laters.append(found[2])
+    return Joined(modify(*firsts), cut, modify(*laters))
 
 
 class Blended(Hazard):
@@ -356,7 +383,11 @@ def _in_turn(pieces: Sequence[Hazard], cuts: Sequence[Instant]) -> Hazard:
 
 def scaled(stay: Stay, inner: Hazard, ratio: Quantity, memoryless: bool) -> Hazard:
     """Return a hazard times a ratio, which may vary with time."""
-    return following(stay, ratio, partial(Scaled, inner), memoryless)
+
+    def modify(hazard: Hazard) -> Hazard:
+        return following(stay, ratio, partial(Scaled, hazard), memoryless)
+
+    return modify(inner) if is_stepwise(ratio) else on_each_half(stay, modify, inner)
 
 
 class Warped(Cumulative):

@@ -648,7 +648,8 @@ class Wane(Rewritten, Modified):
         (start, end), (comparator, other) = self._period(), self._comparator
         later = other
         if self.end is not self.start:
-            ramp = combining.Blended(self.curve, other, start, end, self._memoryless)
+            blend = partial(combining.Blended, start=start, end=end, memoryless=self._memoryless)
+            ramp = combining.on_each_half(stay, blend, self.curve, other)
             later = combining.Joined(ramp, stay.instant(end, True), other)
         waned: Hazard = combining.Joined(self.curve, stay.instant(start, True), later)
         if self.cycle is not None and stay.middle is not None:

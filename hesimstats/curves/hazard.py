@@ -104,6 +104,10 @@ class Hazard:
         """Roughly how many families' formulas its cumulative hazard is written with."""
         return self._repeats * sum(part._bulk for part in self._parts) or 1
 
+    def _halves(self, stay: Stay) -> "tuple[Hazard, Instant, Hazard] | None":
+        """Return the two hazards that this one joins, and the instant between them, if it does."""
+        return None
+
     def _hazard_at(self, t: Instant) -> Quantity:
         """Return the hazard just after an instant. It leaves out any jumps."""
         raise NotImplementedError
@@ -253,6 +257,9 @@ class Rewritten(Hazard):
     def _form(self, stay: Stay) -> Hazard:
         """Return that hazard."""
         raise NotImplementedError
+
+    def _halves(self, stay: Stay) -> tuple[Hazard, Instant, Hazard] | None:
+        return self._form(stay)._halves(stay)
 
     def _hazard_at(self, t: Instant) -> Quantity:
         return self._form(t.stay)._hazard_at(t)

@@ -14,6 +14,7 @@ import numpy as np
 
 from hesimstats.quantities.algebra import ZERO, is_zero
 from hesimstats.quantities.lookups import ChosenQuantity, TruthIndex
+from hesimstats.quantities.node import is_same
 from hesimstats.quantities.quantity import Quantity, as_quantity, maximum, minimum
 
 
@@ -120,6 +121,11 @@ class Instant:
     def _just_after(self) -> "Instant":
         t = self.on(self.forward)
         return self.at(t + (1e-11 * maximum(t, minimum(1e6 * t, 1.0)) + 1e-300), self.forward)
+
+    def is_written_as(self, other: "Instant") -> bool:
+        """Return whether two instants are the same formula."""
+        clock = self.forward
+        return clock == other.forward and is_same(self.on(clock), other.on(clock))
 
     def is_before(self, other: "Instant") -> Quantity:
         """Return whether this comes first, on the other's clock."""

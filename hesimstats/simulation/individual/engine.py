@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from hesimstats._kernels.walker import running_shares
 from hesimstats._memory import require_memory
 from hesimstats._parallel import map_tasks
 from hesimstats.quantities.algebra import is_zero
@@ -21,6 +20,7 @@ from hesimstats.simulation.individual.history import (
     attribute_sums,
     history_frame,
 )
+from hesimstats.simulation.individual.occupancy import Changes, Occupancy
 from hesimstats.simulation.individual.paths import (
     Block,
     Floats,
@@ -66,12 +66,12 @@ class Task(NamedTuple):
 class Result(NamedTuple):
     """A task's weighted sums for the groups it met, by the names they have in `ResultArrays`.
 
-    `changes` has those of the weight in each state, by (draw, strategy, group, state, time).
+    `changes` is by (draw, strategy, group, state, time).
     """
 
     groups: slice
     sums: dict[str, Floats]
-    changes: NDArray[np.int64] | None
+    changes: Changes | None
     records: dict[Hashable, Columns]
     flags: Flags
 
@@ -282,24 +282,19 @@ def add_up(engine: Engine, job: Job) -> ResultArrays:
     )
     sums: dict[str, Floats] = {}
     records: dict[Hashable, list[Columns]] = {}
-    if engine.times is not None:
-        cells = len(job.values), len(engine.spec.population.strategies), len(index.totals)
-        states, times = len(engine.spec.states), len(engine.times)
-        shares = whole.occupancy = np.empty((*cells, states, times))
-        changes = np.zeros((*cells, states, times + 1) if is_split else 0, np.int64)
+    cells = len(job.values), len(engine.spec.population.strategies), len(index.totals)
+    times = 0 if engine.times is None else len(engine.times)
+    occupancy = Occupancy((*cells, len(engine.spec.states), times), index.totals, is_split)
     for task, result in zip(tasks, results, strict=True):
         for name, array in result.sums.items():
             if name not in sums:
-                shape = (len(job.values), array.shape[1], len(index.totals), *array.shape[3:])
-                sums[name] = np.zeros(shape)
+                sums[name] = np.zeros((*cells, *array.shape[3:]))
             if is_split:
                 sums[name][task.rows, :, result.groups] += array
             else:
                 sums[name][task.rows] = array
-        if result.changes is not None and is_split:
-            changes[task.rows, :, result.groups] += result.changes
-        elif result.changes is not None:
-            _fill_shares(shares[task.rows], result.changes, index.totals)
+        if result.changes is not None:
+            occupancy.add(task.rows, result.groups, result.changes)
         for table, columns in result.records.items():
             records.setdefault(table, []).append(columns)
         merge_flags(whole.flags, result.flags)
@@ -307,8 +302,8 @@ def add_up(engine: Engine, job: Job) -> ResultArrays:
         if is_split:
             array /= index.totals.reshape(-1, *[1] * (array.ndim - 3))
         setattr(whole, name, array)
-    if engine.times is not None and is_split:
-        _fill_shares(shares, changes, index.totals)
+    if engine.times is not None:
+        whole.occupancy = occupancy.shares()
     if engine.keep_paths:
         spec, draws = engine.spec, job.values.index.to_numpy()
         whole.paths = paths_frame(records["stays"], draws, spec.population.names, spec.states.names)
@@ -316,9 +311,3 @@ def add_up(engine: Engine, job: Job) -> ResultArrays:
     if engine.sums_attributes:
         whole.attribute_names = list(attribute_columns(engine.spec.attributes))
     return whole
-
-
-def _fill_shares(shares: Floats, changes: NDArray[np.int64], totals: Floats) -> None:
-    cells = shares.shape[0] * shares.shape[1]
-    by_cell = [x.reshape(cells, *x.shape[2:]) for x in (changes, shares)]
-    running_shares(by_cell[0], totals, by_cell[1])

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from hesimstats.compiler.lower import as_numbers
+from hesimstats.compiler.text import as_numbers
 from hesimstats.quantities.lookups import where
 from hesimstats.quantities.primitives import Search, Table
 from hesimstats.quantities.quantity import Quantity

@@ -267,7 +267,7 @@ def _lowering_for(graph: Graph, strict: bool) -> Lowering:
     )
     labels = {f"attribute:{name}" for name in spec.attributes.labels}
     labels |= {"state"} if any(isinstance(name, str) for name in spec.states.names) else set()
-    return Lowering(by_patient, by_strategy, strict, frozenset(labels))
+    return Lowering(by_patient, by_strategy, strict, frozenset(labels), is_walked=True)
 
 
 def _in_memory(name: Hashable) -> Hashable:

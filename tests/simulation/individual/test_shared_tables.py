@@ -1,0 +1,112 @@
+"""Times that the paths of a draw read from shared tables, against closed forms and SciPy."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import integrate, special
+
+import hesimstats as hs
+
+X = hs.column("x")
+
+
+def waits(curve, x=(0.0,), replicates=300, horizon=1e6, strategies=("A",)):
+    """Return each path's time to the event, its x and the unit exponential that it drew."""
+
+    def stops(curve, horizon):
+        patients = pd.DataFrame({"x": x})
+        moves = {"Well": {"Dead": curve}}
+        model = hs.IndividualModel(
+            moves, list(strategies), patients=patients, horizon=horizon, discount=0
+        )
+        with hs.meant("tails"):
+            paths = model.simulate(seed=3, replicates=replicates, keep_paths=True).paths
+        return paths[paths["strategy"] == strategies[-1]]
+
+    paths, units = stops(curve, horizon), stops(hs.curve("exponential", rate=1), 100)
+    return paths["stop"].to_numpy(), np.array(x)[paths["patient"]], units["stop"].to_numpy()
+
+
+def gengamma_survival(w, q):
+    if q == 0:
+        return special.ndtr(-w)
+    tail = special.gammaincc if q > 0 else special.gammainc
+    return tail(q**-2, np.exp(q * w) / q**2)
+
+
+@pytest.mark.parametrize("q", [-6, -2, -0.7, -0.05, 0, 0.19, 0.21, 1, 2.5, 8])
+def test_generalised_gamma_times_have_the_survival_that_was_drawn(q):
+    curve = hs.curve("gengamma", mu=X, sigma=0.1, Q=q)
+    times, x, units = waits(curve, [-1.0, 0.5], replicates=2000)
+    assert_allclose(-np.log(gengamma_survival((np.log(times) - x) / 0.1, q)), units, rtol=1e-8)
+
+
+@pytest.mark.parametrize("q", [-1.5, 0.4, 3])
+def test_a_generalised_gamma_under_a_smooth_ratio_reaches_the_hazard_that_was_drawn(q):
+    curve = hs.curve("gengamma", mu=X, sigma=0.8, Q=q).hazard_ratio(1 + hs.time)
+    times, x, units = waits(curve, np.linspace(-1, 1, 7), replicates=3)
+
+    def cumhaz(t, mu):
+        return -np.log(gengamma_survival((np.log(t) - mu) / 0.8, q))
+
+    by_parts = [
+        (1 + t) * cumhaz(t, mu) - integrate.quad(cumhaz, 0, t, args=(mu,), epsabs=1e-12)[0]
+        for t, mu in zip(times, x, strict=True)
+    ]
+    assert_allclose(by_parts, units, atol=1e-7)
+
+
+def test_log_normal_times_keep_their_digits_in_both_tails():
+    for ratio in (1e-4, 1, 1e12):
+        curve = hs.curve("lognormal", meanlog=0, sdlog=0.01).hazard_ratio(ratio)
+        times, _, units = waits(curve)
+        assert_allclose(-special.log_ndtr(-np.log(times) / 0.01), units / ratio, rtol=1e-9)
+
+
+def rising_rate():
+    return hs.curve("exponential", rate=np.exp(X)).hazard_ratio(np.exp(0.3 * hs.time))
+
+
+@pytest.mark.parametrize("spread", [1, 6, 25])
+def test_patients_who_differ_by_a_factor_each_get_their_own_time(spread):
+    times, x, units = waits(rising_rate(), np.linspace(-spread, min(spread, 8), 40), 10, 500)
+    assert_allclose(np.exp(x) * np.expm1(0.3 * times) / 0.3, units, atol=1e-7)
+
+
+def test_a_time_does_not_depend_on_who_else_shares_the_integral():
+    x = np.linspace(-20, 5, 30)
+    among_many, among_few = (waits(rising_rate(), some, 5, 500)[0] for some in (x, x[:3]))
+    assert_array_equal(among_many[:15], among_few)
+
+
+def test_a_rate_of_zero_is_never_and_a_bad_one_is_named():
+    ratio = np.exp(0.3 * hs.time)
+    curve = hs.curve("weibull_ph", shape=1.5, scale=np.exp(X)).hazard_ratio(ratio)
+    times, x, _ = waits(curve, [-740.0, 0.0], 5, 20)
+    assert (times[x < 0] == 20).all()
+    assert (times[x == 0] < 20).all()
+    with pytest.raises(hs.InputError, match=r"scale.*patient 1"):
+        waits(curve, [0.0, 800.0], 5, 20)
+
+
+@pytest.mark.parametrize("start", [0.5, 2.5])
+def test_waning_across_a_splice_of_a_kaplan_meier_reaches_the_hazard_that_was_drawn(start):
+    drops = np.arange(1, 13) / 4 - 0.1
+    trial = hs.kaplan_meier("Surv(t, d) ~ 1", {"t": [*drops, *[9] * 20], "d": [1] * 12 + [0] * 20})
+    spliced = trial.splice(hs.curve("exponential", rate=np.exp(X)), at=2)
+    curve = spliced.hazard_ratio(hs.by("strategy", {"A": 1, "B": 0.5})).wane("A", start, 4)
+    times, x, units = waits(curve, [-2.0, -1.0, 0.0], 40, strategies=("A", "B"))
+
+    def ratio(t):
+        return np.interp(t, [start, 4], [0.5, 1])
+
+    def cumhaz(t, x):
+        sizes = -np.log1p(-1 / (32 - np.arange(12))) * ratio(drops)
+        tail = integrate.quad(ratio, 2, t, points=[start, 4])[0] if t > 2 else 0
+        return sizes[drops <= min(t, 2)].sum() + np.exp(x) * tail
+
+    before, after = (np.array([*map(cumhaz, times + d, x)]) for d in (-1e-7, 1e-7))
+    assert (times < 2).any()
+    assert (before <= units).all()
+    assert (units <= after).all()
