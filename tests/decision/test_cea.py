@@ -268,3 +268,8 @@ def test_a_table_takes_thresholds_of_its_own(table, wtp):
 def test_a_threshold_is_not_taken_for_a_switch(method):
     with pytest.raises(hs.InputError, match="True or False, not 20000"):
         getattr(hs.cea(TWO_DRAWS), method)(20_000)
+
+
+def test_a_net_benefit_near_zero_has_the_decimals_of_its_limits(totals):
+    frame = totals(Old=([0, 0], [1, 1]), New=([200, 1790], [2, 2]))  # It gains 800, or loses 790.
+    assert "5 (-750 to 760)" in str(hs.cea(frame).summary(wtp=1000))

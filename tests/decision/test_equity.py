@@ -59,7 +59,9 @@ def test_the_plane_and_the_groups():
     points = [line.get_xydata().tolist() for line in result.plot().lines]
     assert [list(result.frame.loc[1, ["equity_impact", "net_health_benefit"]])] in points
     widths = [bar.get_width() for bar in result.plot_groups().patches]
-    assert widths == pytest.approx([0, 0, POOR - 60, RICH - 80])
+    assert widths == pytest.approx([POOR - 60, RICH - 80])
+    alone = TOTALS[TOTALS["strategy"] == result.frame["strategy"][0]]
+    assert len(hs.distributional_cea(alone, aversion=2, **SETTING).plot_groups().patches) == 2
     assert len(hs.distributional_cea(TOTALS, aversion=[1, 9], **SETTING).plot().axes) == 2
 
 

@@ -18,6 +18,7 @@ def test_a_worked_case(totals):
     assert list(result.ranks["prob"]) == [0.25, 0.5, 0.25, 0.5, 0, 0.5, 0.25, 0.5, 0.25]
     assert list(result.contributions["score"][:2]) == pytest.approx([0.3, 0.25])
     assert "qalys 0.75" in str(result)
+    assert "Means of 2 draws," in str(result)
     ends = [bar.get_x() + bar.get_width() for bar in result.plot().patches[3:]]
     assert ends == pytest.approx(result.frame["score"])
     assert len(result.plot_ranks().patches) == 9

@@ -74,7 +74,10 @@ class DistributionalCEA(Result):
         """
         from hesimstats.plotting.bars import plot_grouped
 
-        table = self.groups.assign(net=self.groups["gain"] - self.groups["opportunity_cost"])
+        # Changes are from the comparator, so its own bars would be empty.
+        others = self.frame.loc[self.frame["conclusion"] != "comparator", "strategy"]
+        table = self.groups[self.groups["strategy"].isin(others)] if len(others) else self.groups
+        table = table.assign(net=table["gain"] - table["opportunity_cost"])
         label = f"Net health benefit per person ({self._unit})"
         return plot_grouped(table, "group", "strategy", "net", label, ax=ax)
 

@@ -114,10 +114,11 @@ def mcda(outcomes: Any, weights: Any, scales: Any, *, level: float = 0.95) -> MC
     )
     parts["score"] = parts["weight"] * parts["value"]
     used = ", ".join(f"{name} {share:.3g}" for name, share in zip(criteria, shares, strict=True))
-    notes = [
-        f"Weights, as shares of their sum: {used}.",
-        f"Means of {len(labels):,} draw(s), with the central {100 * level:g}% of the draws.",
-    ]
+    notes = [f"Weights, as shares of their sum: {used}."]
+    if len(labels) > 1:
+        notes.append(
+            f"Means of {len(labels):,} draws, with the central {100 * level:g}% of the draws."
+        )
     return MCDA(frame, ranks, parts, notes + conventions_of(outcomes))
 
 

@@ -282,7 +282,9 @@ class CEATables:
         for name, label in measures.items():
             if name in frame:
                 rows = frame[[name, f"{name}_lower", f"{name}_upper"]].to_numpy()
-                spec = _decimals(frame[name])
+                # In a close decision the mean net benefit is tiny beside its limits.
+                is_net = name == "incremental_nmb"
+                spec = _decimals(pd.Series(rows.ravel()) if is_net else frame[name])
                 shown[label] = [
                     format_interval(mean, low, high, spec)
                     if uncertain
