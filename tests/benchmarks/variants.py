@@ -65,8 +65,9 @@ class Draft:
             self.modify("floor", background, move=(state, "Death"))
         return self
 
-    def age_adjusted(self, table=None):
+    def age_adjusted(self, table=None, by=None):
         norm = hs.population_utility(AGE + hs.time, 1 - FEMALE, table=table)
+        norm = norm if by is None else norm * by
         utility = self.arguments["utility"]
         self.arguments["utility"] = {state: value * norm for state, value in utility.items()}
         return self
@@ -235,7 +236,18 @@ INDIVIDUAL = {
         individual,
         lambda fit: Draft(fit).floor().modify("hazard_ratio", 0.8, move=("Progression", "Death")),
     ),
+    "wane_on_floor": partial(individual, lambda fit: Draft(fit).floor().wane(("Stable", "Death"))),
+    "gengamma": partial(individual, family="gengamma"),
     "lognormal_wane": partial(individual, lambda fit: Draft(fit).wane(), family="lognormal"),
+    "gengamma_wane": partial(individual, lambda fit: Draft(fit).wane(), family="gengamma"),
+    "lognormal_smooth": partial(
+        individual,
+        lambda fit: Draft(fit).modify("hazard_ratio", fading(hs.time)),
+        family="lognormal",
+    ),
+    "two_clock_utility": partial(
+        individual, lambda fit: Draft(fit).age_adjusted(by=1 - 0.2 * np.exp(-hs.time_in_state))
+    ),
 }
 COHORT = {
     "cohort_floor": partial(
