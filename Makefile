@@ -2,11 +2,13 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-TOOLS := build/wheels/tools
+TOOLS := .venv-tools
+TESTS ?= -n auto --dist loadfile
 KERNELS := $(wildcard hesimstats/_kernels/*.pyx hesimstats/_kernels/*.pxd hesimstats/_kernels/*.h)
 ONE_THREAD := OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 MKL_NUM_THREADS=1
 
-.PHONY: demo test lint docs lessons bench coverage sbc workbook sanitize test-pandas3 test-install clean
+.PHONY: demo test lint docs lessons bench coverage sbc workbook sanitize clean
+.PHONY: test-pandas3 test-lowest test-install wheels test-wheels bench-wheel
 
 demo: $(VENV)/installed
 	$(BIN)/python examples/oncology_individual.py
@@ -53,14 +55,24 @@ sanitize: $(VENV)/with-test
 test-pandas3:
 	$(ONE_THREAD) bash .ci/pandas3 $(PYTHON)
 
+test-lowest: $(TOOLS)/installed
+	$(ONE_THREAD) bash .ci/lowest $(abspath $(TOOLS))/bin/uv $(PYTHON) $(TESTS)
+
 test-install:
 	bash .ci/install $(PYTHON)
 
 wheels: $(TOOLS)/installed
 	$(TOOLS)/bin/python .ci/wheels/cross_build.py $(PLATFORMS)
 
+test-wheels: $(TOOLS)/installed
+	$(TOOLS)/bin/python .ci/wheels/audit.py $(PLATFORMS)
+	$(TOOLS)/bin/python -u .ci/wheels/try_out.py $(PLATFORMS)
+
+bench-wheel: $(TOOLS)/installed
+	$(ONE_THREAD) $(TOOLS)/bin/python -u .ci/wheels/compare_speed.py $(WORKLOADS)
+
 clean:
-	rm -rf $(VENV) build dist output *.egg-info hesimstats/_kernels/*.so
+	rm -rf $(VENV) $(TOOLS) build dist output *.egg-info hesimstats/_kernels/*.so
 
 $(VENV)/installed: pyproject.toml setup.py $(KERNELS)
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)

@@ -27,7 +27,12 @@ class BuildKernels(build_ext):
         """Translate to C, then compile on every core."""
         self.parallel = self.parallel or os.cpu_count()
         flags = ["/O2"] if self.compiler.compiler_type == "msvc" else GCC_FLAGS
-        in_c = cythonize(self.extensions, build_dir="build/cython", compiler_directives=DIRECTIVES)
+        in_c = cythonize(
+            self.extensions,
+            build_dir="build/cython",
+            compiler_directives=DIRECTIVES,
+            cache="CYTHON_CACHE_DIR" in os.environ,
+        )
         for extension, translated in zip(self.extensions, in_c, strict=True):
             extension.sources, extension.depends = translated.sources, translated.depends
             extension.extra_compile_args = flags

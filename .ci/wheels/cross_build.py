@@ -37,6 +37,7 @@ def toolchain(platform: Platform) -> dict[str, str]:
         # Python's header sees 64 bits only under Microsoft's compiler, unless it is told.
         compiling += [f"-I{home}/include", "-DMS_WIN64"]
         linking += [f"{home}/libs/python3.lib"]
+        linking += [f"-Wl,--out-implib,{WORK}/unused.lib"]  # Or it would be packed in the wheel.
     else:
         compiling += [f"-I{home}/include/python{OLDEST_PYTHON}"]
     if platform.system == "macos":
@@ -47,7 +48,8 @@ def toolchain(platform: Platform) -> dict[str, str]:
         "LDSHARED": shlex.join([*compiler, *linking]),
         "CPPFLAGS": "",
         "LDFLAGS": "",
-        "_PYTHON_HOST_PLATFORM": platform.tag,
+        "_PYTHON_HOST_PLATFORM": platform.python,
+        "CYTHON_CACHE_DIR": str(WORK / "cython"),
         "ZIG_GLOBAL_CACHE_DIR": str(WORK / "zig"),
         "ZIG_LOCAL_CACHE_DIR": str(WORK / "zig"),
     }

@@ -1,5 +1,6 @@
 """The platforms that get a wheel, and a Python for each."""
 
+import os
 import shlex
 import shutil
 import subprocess
@@ -10,7 +11,8 @@ from typing import Any, NamedTuple
 
 CHECKOUT = Path(__file__).resolve().parents[2]
 DIST = CHECKOUT / "dist"
-WORK = CHECKOUT / "build" / "wheels"
+# Outside the checkout, and kept between runs. It is safe to delete.
+WORK = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "hesimstats-wheels"
 OLDEST_PYTHON, NEWEST_PYTHON = "3.11", "3.15"
 
 
@@ -18,9 +20,14 @@ class Platform(NamedTuple):
     """A system and a processor, by the name that each tool has for them."""
 
     name: str
-    tag: str  # Of the wheel. It states the oldest system that `zig` targets.
+    python: str  # It states the oldest system, which must be the one that `zig` targets.
     zig: str
     conda: str
+
+    @property
+    def tag(self) -> str:
+        """Return the end of the wheel's name."""
+        return self.python.replace("-", "_").replace(".", "_")
 
     @property
     def system(self) -> str:
@@ -31,9 +38,9 @@ class Platform(NamedTuple):
 PLATFORMS = [
     Platform("linux-x86_64", "manylinux_2_17_x86_64", "x86_64-linux-gnu.2.17", "linux-64"),
     Platform("linux-aarch64", "manylinux_2_17_aarch64", "aarch64-linux-gnu.2.17", "linux-aarch64"),
-    Platform("windows-x86_64", "win_amd64", "x86_64-windows-gnu", "win-64"),
-    Platform("macos-x86_64", "macosx_11_0_x86_64", "x86_64-macos.11.0", "osx-64"),
-    Platform("macos-arm64", "macosx_11_0_arm64", "aarch64-macos.11.0", "osx-arm64"),
+    Platform("windows-x86_64", "win-amd64", "x86_64-windows-gnu", "win-64"),
+    Platform("macos-x86_64", "macosx-11.0-x86_64", "x86_64-macos.11.0", "osx-64"),
+    Platform("macos-arm64", "macosx-11.0-arm64", "aarch64-macos.11.0", "osx-arm64"),
 ]
 
 
@@ -80,5 +87,7 @@ def python_home(platform: Platform, version: str = OLDEST_PYTHON) -> Path:
         where = ["--root-prefix", str(WORK / "mamba"), "--prefix", str(home)]
         what = ["--override-channels", "--channel", "conda-forge", "--platform", platform.conda]
         run([micromamba, "create", "--yes", *where, *what, f"python={version}"])
+        if platform.system == "windows":  # Its pip is put here, which Wine could take for Lib.
+            shutil.rmtree(home / "lib", ignore_errors=True)
         (home / "fetched").touch()
     return home

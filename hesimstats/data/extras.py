@@ -13,7 +13,8 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
         return importlib.import_module(module)
     except ImportError as error:
         raise ImportError(
-            f"{purpose} needs {module}, which comes with hesimstats[{extra}]. In your clone of "
-            f'hesimstats, run: pip install -e ".[{extra}]"',
+            f"{purpose} needs {module}, which comes with hesimstats[{extra}]. If you installed a "
+            f'wheel, run: pip install "THAT_FILE.whl[{extra}]". In a clone of hesimstats, run: '
+            f'pip install -e ".[{extra}]"',
             name=module,
         ) from error

@@ -24,7 +24,8 @@ def test_a_curved_valley_is_followed_to_its_end(start):
     optimum = maximize(rosenbrock, np.array(start))
     assert optimum.converged
     assert optimum.params == pytest.approx([1, 1], abs=1e-8)
-    assert optimum.covariance == pytest.approx(np.linalg.inv(optimize.rosen_hess([1, 1])), rel=1e-3)
+    curvature = optimize.rosen_hess(np.ones(2))
+    assert optimum.covariance == pytest.approx(np.linalg.inv(curvature), rel=1e-3)
 
 
 def test_a_saddle_is_left():
