@@ -92,7 +92,7 @@ def _under_wine(home: Path, variables: dict[str, str]) -> tuple[list[str], dict[
 
 
 def _under_qemu(python: Path) -> Path:
-    """Return a script that stands for Python, also as `sys.executable` for the workers it starts."""
+    """Return a script that stands for Python, also as the `sys.executable` that starts workers."""
     remedy = "It runs the Arm wheel. On Debian: apt install qemu-user libc6-arm64-cross"
     qemu = require("qemu-aarch64", remedy)
     if not (ARM_LIBRARIES / "lib" / "libc.so.6").exists():
