@@ -16,6 +16,7 @@ the risk of death.
 import sys
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 import hesimstats as hs
@@ -83,7 +84,8 @@ def years_by_state(outcomes):
 
 if __name__ == "__main__":
     print("All the trial results, prices and utilities in this example are made up.")
-    psa = build_model().simulate(draws=1000, seed=1, replicates=REPLICATES, times=range(16))
+    times = np.arange(0, 15.1, 0.25)
+    psa = build_model().simulate(draws=1000, seed=1, replicates=REPLICATES, times=times)
     severity = hs.severity(psa, comparator=COMPARATOR, life_table=LIFE_TABLE, age=AGE, male=MALE)
     print(f"\n{psa.summary()}")
     print(f"\n{hs.cea(psa, weight=severity.weight, currency='£').summary(wtp=appraisal.WTP)}")

@@ -62,7 +62,7 @@ if __name__ == "__main__":
     survival = hs.survreg("Surv(time, status) ~ arm", trial, cure="mixture", name="os")
     fit = survival.sample(DRAWS, priors=PRIORS, external=registry, opinions=OPINIONS, seed=1)
     print(fit.summary(), fit.posterior.compare_sources(HORIZON), sep="\n\n", end="\n\n")
-    print(hs.cea(model_of(fit).simulate(DRAWS, seed=1)).summary(wtp=30_000))
+    print(hs.cea(model_of(fit).simulate(DRAWS, seed=1)).summary(wtp=30_000), end="\n\n")
 
     Path("output").mkdir(exist_ok=True)
     fit.posterior.plot(HORIZON).savefig("output/bayesian_survival.png")

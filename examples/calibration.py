@@ -59,12 +59,12 @@ targets = pd.DataFrame(
 
 if __name__ == "__main__":
     fit = hs.calibrate(model, targets, measures=measures, seed=1)
-    print(fit.summary())
+    print(fit.summary(), end="\n\n")
 
     psa = fit.model.simulate(draws=2000, seed=1)
-    print(hs.cea(psa).summary(wtp=30_000))
+    print(hs.cea(psa).summary(wtp=30_000), end="\n\n")
     unobserved = {"natural history": list(fit.draws), "early treatment": "early treatment"}
-    print(hs.evppi(psa, of=unobserved, wtp=30_000))
+    print(hs.evppi(psa, of=unobserved, wtp=30_000), end="\n\n")
 
     Path("output").mkdir(exist_ok=True)
     fit.plot().savefig("output/calibration_targets.png")

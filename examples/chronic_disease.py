@@ -90,11 +90,11 @@ if __name__ == "__main__":
     model = build_model()
     psa = model.simulate(draws=200, seed=1)
     cea = hs.cea(psa, wtp=np.arange(0, 60_001, 500), currency="£")
-    print(psa.summary(), cea.summary(wtp=WTP), sep="\n\n")
+    print(psa.summary(), cea.summary(wtp=WTP), sep="\n\n", end="\n\n")
 
     folder = Path("output/chronic_disease")
     folder.mkdir(parents=True, exist_ok=True)
     base_case = model.simulate(times=np.arange(0, 46), replicates=200)
-    base_case.plot_survival().figure.savefig(folder / "survival.png")
     cea.plot_ceac().figure.savefig(folder / "acceptability.png")
+    base_case.plot_survival().figure.savefig(folder / "survival.png")
     print(f"The plots are saved in the folder {folder}")

@@ -44,12 +44,12 @@ model = hs.CohortModel(
 )
 
 if __name__ == "__main__":
-    print(tree.branches())
-    print(tree.simulate().summary())
+    print(tree.branches(), end="\n\n")
+    print(tree.simulate().summary(), end="\n\n")
     psa = model.simulate(draws=2000, seed=1)
-    print(psa.summary())
+    print(psa.summary(), end="\n\n")
     cea = hs.cea(psa, wtp=range(0, 30_001, 250))
-    print(cea.summary(wtp=20_000))
+    print(cea.summary(wtp=20_000), end="\n\n")
 
     Path("output").mkdir(exist_ok=True)
     tree.plot().figure.savefig("output/decision_tree.png")

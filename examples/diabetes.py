@@ -139,7 +139,7 @@ def build_model():
 
 if __name__ == "__main__":
     base_case = build_model().simulate(times=np.arange(40))
-    print(base_case.summary(by_group=True))
+    print(base_case.summary(by_group=True), end="\n\n")
     print(base_case.attributes().query("time % 10 == 0")[["strategy", "time", "HbA1c", "insulin"]])
 
     folder = Path("output/diabetes")

@@ -37,9 +37,9 @@ model = hs.PartitionedSurvivalModel(
 )
 
 if __name__ == "__main__":
-    print(model.simulate().by_state().round(2).to_string(index=False))
+    print(model.simulate().by_state().round(2).to_string(index=False), end="\n\n")
     psa = model.simulate(draws=500, seed=1)
-    print(hs.cea(psa).summary(wtp=100_000))
+    print(hs.cea(psa).summary(wtp=100_000), end="\n\n")
 
     Path("output").mkdir(exist_ok=True)
     psa.plot_states().savefig("output/four_state_partitioned_states.png")

@@ -70,10 +70,10 @@ people = pd.DataFrame(
 subgroups = model.replace(patients=people, weights="share", groups="group")
 
 if __name__ == "__main__":
-    print(hs.cea(model.simulate()).summary(wtp=5000))
+    print(hs.cea(model.simulate()).summary(wtp=5000), end="\n\n")
     print(hs.cea(subgroups.simulate(), by_group=True).icer(wtp=5000)[["group", "icer"]].dropna())
     psa = hs.cea(subgroups.simulate(draws=1000, seed=1), wtp=range(0, 20_001, 100))
-    print(psa.summary(wtp=5000))
+    print(psa.summary(wtp=5000), end="\n\n")
 
     Path("output").mkdir(exist_ok=True)
     model.plot().figure.savefig("output/hip_states.png")

@@ -41,10 +41,10 @@ model = hs.CohortModel(
 )
 
 if __name__ == "__main__":
-    print(model.transition_matrix("Combination").round(4))
-    print(hs.cea(model.simulate()).summary(wtp=10_000))
+    print(model.transition_matrix("Combination").round(4), end="\n\n")
+    print(hs.cea(model.simulate()).summary(wtp=10_000), end="\n\n")
     psa = hs.cea(model.simulate(draws=2000, seed=1), wtp=range(0, 15_001, 100))
-    print(psa.summary(wtp=10_000))
+    print(psa.summary(wtp=10_000), end="\n\n")
 
     Path("output").mkdir(exist_ok=True)
     model.plot().figure.savefig("output/hiv_states.png")

@@ -30,12 +30,14 @@ model = hs.CohortModel(
 )
 
 if __name__ == "__main__":
-    print(fit.summary())
+    print(fit.summary(), end="\n\n")
     for time in (0, 10):
-        print(f"Year {time + 1}", model.transition_matrix(time=time).round(3), sep="\n")
+        print(f"Year {time + 1}", model.transition_matrix(time=time).round(3), sep="\n", end="\n\n")
     psa = model.simulate(draws=500, seed=1)
-    print(hs.cea(psa).summary(wtp=50_000))
+    cea = hs.cea(psa)
+    print(cea.summary(wtp=50_000), end="\n\n")
 
     Path("output").mkdir(exist_ok=True)
+    cea.plot_plane(wtp=50_000).figure.savefig("output/multinomial_plane.png")
     psa.plot_states().savefig("output/multinomial_states.png")
-    print("The plot is saved in the folder output")
+    print("The plots are saved in the folder output")

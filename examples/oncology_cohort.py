@@ -50,11 +50,11 @@ model = hs.CohortModel(
 )
 
 if __name__ == "__main__":
-    print(model.transition_matrix("New 1").round(4))
-    print(model.check())
+    print(model.transition_matrix("New 1").round(4), end="\n\n")
+    print(model.check(), end="\n\n")
     psa = model.simulate(draws=1000, seed=1)
-    print(psa.summary())
-    print(hs.cea(psa, comparator="SOC").summary(wtp=100_000))
+    print(psa.summary(), end="\n\n")
+    print(hs.cea(psa, comparator="SOC").summary(wtp=100_000), end="\n\n")
 
     Path("output").mkdir(exist_ok=True)
     model.plot().figure.savefig("output/oncology_cohort_diagram.png")

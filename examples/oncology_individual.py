@@ -45,8 +45,8 @@ print(cea.summary(wtp=100_000), end="\n\n")
 folder = Path("output/oncology_individual")
 folder.mkdir(parents=True, exist_ok=True)
 plots = {
-    "states": psa.plot_states(),
     "plane": cea.plot_plane(wtp=100_000),
+    "states": psa.plot_states(),
     "acceptability": cea.plot_ceac(),
     "acceptability_frontier": cea.plot_ceaf(),
     "evpi": cea.plot_evpi(),

@@ -35,11 +35,11 @@ model = hs.PartitionedSurvivalModel(
 )
 
 if __name__ == "__main__":
-    print(fit.summary())
+    print(fit.summary(), end="\n\n")
     psa = model.simulate(draws=1000, seed=1)
-    print(psa.summary(by_group=True))
+    print(psa.summary(by_group=True), end="\n\n")
     cea = hs.cea(psa, wtp=range(0, 250_001, 2500), comparator="SOC")
-    print(cea.summary(wtp=100_000))
+    print(cea.summary(wtp=100_000), end="\n\n")
 
     Path("output").mkdir(exist_ok=True)
     psa.plot_survival().savefig("output/oncology_partitioned_survival.png")

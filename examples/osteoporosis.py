@@ -41,7 +41,7 @@ def build_model(fatal=0.05):
 
 if __name__ == "__main__":
     model = build_model()
-    print(model.simulate(replicates=1_000_000).summary())
+    print(model.simulate(replicates=1_000_000).summary(), end="\n\n")
 
     folder = Path("output/osteoporosis")
     folder.mkdir(parents=True, exist_ok=True)

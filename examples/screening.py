@@ -72,10 +72,11 @@ def build_model(shape=1, sensitivity=0.95):
 
 if __name__ == "__main__":
     base_case = build_model().simulate(replicates=100_000)
-    print(base_case.summary())
+    print(base_case.summary(), end="\n\n")
 
     folder = Path("output/screening")
     folder.mkdir(parents=True, exist_ok=True)
-    lives = build_model().simulate(keep_paths=True, replicates=4)
+    # Few people get the cancer. With this seed, one of the three does.
+    lives = build_model().simulate(keep_paths=True, replicates=3, seed=91)
     lives.plot_history().figure.savefig(folder / "lives.png")
     print(f"The plot is saved in the folder {folder}")

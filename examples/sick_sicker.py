@@ -94,7 +94,7 @@ if __name__ == "__main__":
     tunnels = by_age(rates, rising)
     models = {"Constant": constant, "By age": by_age(rates, steady), "By time sick": tunnels}
     for name, model in models.items():
-        print(name, hs.cea(model.simulate()).frontier().round(3), sep="\n")
+        print(name, hs.cea(model.simulate()).frontier().round(3), sep="\n", end="\n\n")
     psa = hs.cea(tunnels.simulate(draws=1000, seed=1), wtp=range(0, 200_001, 2000))
 
     Path("output").mkdir(exist_ok=True)

@@ -178,7 +178,7 @@ if __name__ == "__main__":
     model = build_model()
     psa = model.simulate(draws=1000, seed=1)
     cea = hs.cea(psa, currency="£")
-    print(NOTICE, cea.summary(wtp=WTP), sep="\n")
+    print(NOTICE, cea.summary(wtp=WTP), sep="\n", end="\n\n")
     cea.plot_plane(wtp=WTP).figure.savefig(folder / "plane.png")
     hs.to_excel(model, folder / "model.xlsx", psa=psa, scenarios=SCENARIOS, wtp=WTP)
     results, title = analyse(model, psa), "New drug against chemotherapy (a simulated trial)"

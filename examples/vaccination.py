@@ -39,9 +39,9 @@ model = hs.CohortModel(
 
 if __name__ == "__main__":
     base = model.simulate()
-    print(base.summary())
-    print(model.set({"nu": 0.1}).simulate().totals())
-    print(hs.cea(model.simulate(draws=2000, seed=1)).summary(wtp=50_000))
+    print(base.summary(), end="\n\n")
+    print(model.set({"nu": 0.1}).simulate().totals(), end="\n\n")
+    print(hs.cea(model.simulate(draws=2000, seed=1)).summary(wtp=50_000), end="\n\n")
 
     Path("output").mkdir(exist_ok=True)
     base.plot_states().savefig("output/vaccination_states.png")

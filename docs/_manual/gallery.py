@@ -21,7 +21,7 @@ PAGE = """\
 
 Run it with `python examples/{name}.py`, or {{download}}`download it <../../examples/{name}.py>`.
 
-## What it prints and draws
+## What it draws and prints
 
 ```python hidden
 from _manual.kernel import run_example

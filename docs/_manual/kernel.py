@@ -1,12 +1,15 @@
 """The Python in which a page runs: a new Jupyter kernel, set up to give clean output."""
 
+import io
 import os
 import runpy
 import textwrap
 import warnings
+from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Any
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from ipykernel.kernelapp import IPKernelApp
@@ -45,8 +48,11 @@ def serve(connection_file: str, folder: str) -> None:
 
 
 def run_example(name: str) -> None:
-    """Run a script of examples/, as `python` would."""
-    runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
+    """Run a script of examples/ as `python` would, and show its pictures ahead of its tables."""
+    with redirect_stdout(io.StringIO()) as printed:
+        runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
+    plt.show()
+    print(printed.getvalue(), end="")
 
 
 def _is_litter(value: Any) -> bool:

@@ -21,6 +21,12 @@ def test_bands_are_quantiles_of_the_draws(level, limits):
     assert ax.lines[0].get_ydata() == pytest.approx(np.mean(np.arange(101) ** 2))
 
 
+@pytest.mark.parametrize(("panels", "lowest"), [("ABC", "ABC"), ("ABCD", "CD"), ("ABCDE", "CDE")])
+def test_only_the_lowest_panel_of_each_column_names_its_x_axis(panels, lowest):
+    figure = plot_lines(draws_of(list(panels)), "x", "y", panel="name")
+    assert [ax.get_title() for ax in figure.axes if ax.get_xlabel()] == list(lowest)
+
+
 def test_names_are_shown_as_typed_and_no_setting_changes():
     names = ["_old", r"$5 \or$ 10", 0, 2.5]
     before = dict(mpl.rcParams)
