@@ -41,7 +41,7 @@ if pages := os.environ.get("PAGES", "").split():
     suppress_warnings = ["myst.xref_missing", "toc", "ref"]
 
 myst_heading_anchors = 3
-smartquotes = False  # A quoted option must paste into Python.
+smartquotes_action = "De"  # Dashes, but no curly quotes: an option must paste into Python.
 default_role = "py:obj"
 html_theme = "furo"
 html_title = f"hesimstats {release}"

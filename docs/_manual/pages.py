@@ -51,7 +51,7 @@ def fingerprint() -> str:
 
 def choose_cache(app: Sphinx, config: Any) -> None:
     """Keep outputs in a folder named by the fingerprint, and drop those of any other."""
-    cache = Path(app.outdir).parent / "outputs" / fingerprint()
+    cache = Path(app.outdir).parent / "page-outputs" / fingerprint()
     for other in cache.parent.glob("*"):
         if other != cache:
             shutil.rmtree(other)
