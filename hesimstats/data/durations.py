@@ -24,11 +24,13 @@ def with_times_in_unit(left: str, frame: pd.DataFrame, time_unit: str) -> pd.Dat
     whose writer has a unit of their own in mind, and which would be out by that factor.
     """
     durations = {name for name, dtype in frame.dtypes.items() if dtype.kind == "m"}
+    if not durations:
+        return frame
     try:
         call = ast.parse(disguise(left, frame.columns).strip(), mode="eval").body
     except SyntaxError:  # Whatever evaluates it says so.
         return frame
-    if not durations or not isinstance(call, ast.Call):
+    if not isinstance(call, ast.Call):
         return frame
 
     def name_of(node: ast.AST) -> object:

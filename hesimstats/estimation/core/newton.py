@@ -183,20 +183,13 @@ def maximize(
     """
     start = np.asarray(start, dtype=float)
     transform = np.eye(start.size) if transform is None else transform
-    limit = _MAXITER.get()
-    if limit is not None and (limit < max_steps or max_steps == _USUAL_STEPS):
-        max_steps = limit
-
-    def scaled(x: np.ndarray) -> Derivatives:
-        value, gradient, hessian = objective(x)
-        return value / weight, gradient / weight, hessian / weight
-
+    scaled, limit = _per_weight(objective, weight), _MAXITER.get()
     with np.errstate(all="ignore"):
         first = _visit(scaled, start)
         if first is None:
             unknown = np.full((len(transform),) * 2, np.nan)
             return Optimum(transform @ start, -np.inf, unknown, "failed")
-        point, late_gain, steps = _climb(scaled, first, max_steps)
+        point, late_gain, steps = _climb(scaled, first, _steps_allowed(max_steps))
         is_cut_short = steps == limit and not point.is_within(FINISHED_IN_NOISE)
         status: Status = "failed"
         loose_axes = point.curvature < FLAT
@@ -216,6 +209,36 @@ def maximize(
     value, least = float(point.value * weight), float(point.curvature[0] * weight)
     curvatures = ((len(transform), least if status == "converged" else np.inf),)
     return Optimum(transform @ x, value, covariance, status, loose, held, curvatures, is_cut_short)
+
+
+@np.errstate(all="ignore")
+def approach(
+    objective: Objective, start: np.ndarray, *, weight: float, max_steps: int
+) -> tuple[np.ndarray, float]:
+    """Return the point and height reached in a few steps, with no verdict on what lies there.
+
+    It stops about a third of a standard error from a maximum, which is near enough for a start.
+    """
+    scaled = _per_weight(objective, weight)
+    first = _visit(scaled, start)
+    if first is None:
+        return start, -np.inf
+    point = _climb(scaled, first, _steps_allowed(max_steps), enough=0.1)[0]
+    return point.x, float(point.value * weight)
+
+
+def _steps_allowed(wanted: int) -> int:
+    """Return the steps that a climb may take under any `step_limit`."""
+    limit = _MAXITER.get()
+    return limit if limit is not None and (limit < wanted or wanted == _USUAL_STEPS) else wanted
+
+
+def _per_weight(objective: Objective, weight: float) -> Objective:
+    def scaled(x: np.ndarray) -> Derivatives:
+        value, gradient, hessian = objective(x)
+        return value / weight, gradient / weight, hessian / weight
+
+    return scaled
 
 
 def _visit(objective: Objective, x: np.ndarray) -> _Point | None:
@@ -381,6 +404,8 @@ def standardizer(matrix: np.ndarray) -> np.ndarray:
     if matrix.shape[1] == 0:
         return np.empty((0, 0))
     chunks = [matrix[first : first + 50_000] for first in range(0, len(matrix), 50_000)]
-    triangle = np.linalg.qr(np.vstack([np.linalg.qr(chunk, "r") for chunk in chunks]), "r")
+    triangles = [np.linalg.qr(chunk, "r") for chunk in chunks]
+    triangle = triangles[0] if len(chunks) == 1 else np.linalg.qr(np.vstack(triangles), "r")
     whitener = np.linalg.inv(triangle * np.sign(np.diag(triangle))[:, None])
-    return whitener / np.max([np.abs(chunk @ whitener).max(axis=0) for chunk in chunks], axis=0)
+    # Transposed, because NumPy is far quicker at the maximum of a long row than of a column.
+    return whitener / np.max([np.abs(whitener.T @ chunk.T).max(axis=1) for chunk in chunks], axis=0)

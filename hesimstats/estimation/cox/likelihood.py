@@ -52,6 +52,7 @@ class PartialLikelihood(Likelihood):
         self.ties, self.counts_patients = ties, counts_patients
         self.rows, self.size = matrix.shape
         self.transform = np.eye(self.size) if transform is None else transform
+        self._had_event = np.bincount(sets.events, minlength=self.rows).astype(float)
 
     @np.errstate(all="ignore")
     def total(self, params: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
@@ -131,7 +132,12 @@ class PartialLikelihood(Likelihood):
 
     def information(self, sums: Sums, factor: np.ndarray | float = 1.0) -> np.ndarray:
         """Return the sum over events of their cell's factor times the covariance at risk."""
-        scaled = (sums.weights * self.expected(sums, factor))[:, None] * self.matrix
+        return self._information(sums, factor, self.expected(sums, factor))
+
+    def _information(
+        self, sums: Sums, factor: np.ndarray | float, expected: np.ndarray
+    ) -> np.ndarray:
+        scaled = (sums.weights * expected)[:, None] * self.matrix
         second = sums.second * factor
         information = scaled.T @ self.matrix - self._mixed(sums, *second[:2]).T @ sums.means
         if sums.event_means.size:
@@ -141,14 +147,13 @@ class PartialLikelihood(Likelihood):
     def derivatives(self, x: np.ndarray, weights: np.ndarray) -> Derivatives:
         """Return the value, the gradient and the Hessian."""
         sums = self.sums(x, weights)
-        gradient = (weights * self.martingale(sums)) @ self.matrix
-        return sums.value, gradient, -self.information(sums)
+        expected = self.expected(sums)
+        gradient = (weights * (self._had_event - expected)) @ self.matrix
+        return sums.value, gradient, -self._information(sums, 1.0, expected)
 
     def martingale(self, sums: Sums) -> np.ndarray:
         """Return each row's events less those expected."""
-        residuals = -self.expected(sums)
-        residuals[self.sets.events] += 1
-        return residuals
+        return self._had_event - self.expected(sums)
 
     def schoenfeld(self, sums: Sums) -> np.ndarray:
         """Return each event's covariates less their mean among those at risk, in order of cell."""

@@ -236,15 +236,26 @@ class CoxModel(CurveModel):
 
     def _refit(self, weights: np.ndarray, start: np.ndarray) -> np.ndarray:
         """Return each resample's coefficients, followed by its baseline H in each cell."""
-        x = self._working(start)
-        return np.array([self._refit_one(self._likelihood, row, x) for row in weights])
+        return self._refit_to(self._likelihood, weights, self._working(start))
 
-    def _refit_one(
+    def _refit_to(
         self, likelihood: PartialLikelihood, weights: np.ndarray, x: np.ndarray
     ) -> np.ndarray:
-        def objective(at: np.ndarray, _: np.ndarray) -> Any:
-            return [np.array([part]) for part in likelihood.derivatives(at[0], weights)]
+        def objectives(at: np.ndarray, which: np.ndarray) -> Any:
+            places = np.broadcast_to(at, (which.size, x.size))
+            each = map(likelihood.derivatives, places, weights[which])
+            return [np.array(part) for part in zip(*each, strict=True)]
 
+        refined = np.full((len(weights), x.size), np.nan)
+        if x.size and not self._held:
+            refined = refine_many(objectives, x, len(weights))
+        pairs = zip(weights, refined, strict=True)
+        return np.array([self._finished(likelihood, row, x, found) for row, found in pairs])
+
+    def _finished(
+        self, likelihood: PartialLikelihood, weights: np.ndarray, x: np.ndarray, found: np.ndarray
+    ) -> np.ndarray:
+        """Return a resample's refit. Where `found` is NaN, its maximum is still to be sought."""
         if self._held:
             start = self._transform @ x
             start[~self._free] = list(self._held.values())
@@ -252,17 +263,16 @@ class CoxModel(CurveModel):
             if not held.converged:
                 return np.full(self._refit_width, np.nan)
             found = self._working(held.params)
-        elif x.size and np.isnan(found := refine_many(objective, x, 1)[0]).any():
+        elif np.isnan(found).any():
             optimum = self._climb(likelihood, weights, x) if weights.any() else None
             if optimum is None or not optimum.converged:
                 return np.full(self._refit_width, np.nan)
             found = self._working(optimum.params)
-        x = found if x.size else x
-        cumhaz = likelihood.sets.running(likelihood.jumps(x, weights))
+        cumhaz = likelihood.sets.running(likelihood.jumps(found, weights))
         if likelihood is not self._likelihood:  # Its events are at other times.
             own = self._likelihood.sets
             cumhaz = cumhaz[likelihood.sets.cell_at(own.stratum, own.time)]
-        return np.r_[held.params if self._held else self._transform @ x, cumhaz]
+        return np.concatenate([held.params if self._held else self._transform @ found, cumhaz])
 
     def _refit_adjusted(self, resamples: Resamples, start: np.ndarray) -> np.ndarray:
         if not self._is_counterfactual:
@@ -272,8 +282,10 @@ class CoxModel(CurveModel):
         for frame, weights in zip(frames, resamples.weights[:, sample.rows], strict=True):
             rows = take_rows(frame, sample.rows)
             response = read_response(left, rows, self._functions, self.time_unit)
-            refits.append(self._refit_one(self._timed(response), weights, self._working(start)))
-        return np.array(refits)
+            refits.append(
+                self._refit_to(self._timed(response), weights[None], self._working(start))
+            )
+        return np.vstack(refits)
 
     def _timed(self, response: Response) -> PartialLikelihood:
         """Return the likelihood of the same patients with other times."""

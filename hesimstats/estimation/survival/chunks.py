@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -24,9 +25,14 @@ class Chunk:
     columns: tuple[np.ndarray, ...]  # For each predictor, its standardised design, transposed.
     offsets: tuple[tuple[int, np.ndarray], ...] = ()  # A predictor's position, and what it adds.
 
+    @cached_property
+    def by_time(self) -> np.ndarray:
+        """The positions of its rows, in order of `time`."""
+        return np.argsort(self.time)
+
     def thinned(self, step: int) -> "Chunk":
         """Return one row in every `step`, evenly spread over the order of their times."""
-        kept = np.argsort(self.time)[min(step, self.time.size) // 2 :: step]
+        kept = self.by_time[min(step, self.time.size) // 2 :: step]
         entry, upper, background = (
             None if values is None else values[kept]
             for values in (self.entry, self.upper, self.background)
@@ -65,7 +71,7 @@ def chunks_of(
                 response.upper[rows] if ending == "interval" else None,
                 None if background is None else background[rows],
                 tuple(
-                    np.ascontiguousarray((matrix[rows] @ scaler).T)
+                    scaler.T @ matrix.T.take(rows, axis=1)
                     for matrix, scaler in zip(matrices, scalers, strict=True)
                 ),
                 tuple((j, values[rows]) for j, values in offsets.items()),

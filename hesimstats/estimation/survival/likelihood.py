@@ -59,6 +59,8 @@ class SurvivalLikelihood(Likelihood):
         self.slices = slices_of(map(len, self.terms))
         self.size, self.rows = sum(map(len, self.terms)), len(response.lower)
         self._constant = [terms == ["Intercept"] for terms in self.terms]
+        # A constant counts as narrower than one covariate, since it needs no multiplying.
+        self._widths = [len(terms) - (terms == ["Intercept"]) for terms in self.terms]
         matrices = [designs[name][1] for name in self.free]
         scalers = [
             np.ones((1, 1)) if constant else standardizer(matrix)
@@ -243,28 +245,27 @@ class SurvivalLikelihood(Likelihood):
             centre, first, second = self._row_derivatives(chunk, x)
             value += np.einsum("bm,bm->b", weight, centre)
             for j, slope in enumerate(first):
-                gradient[:, self.slices[j]] += self._sums(weight, slope, j, columns)
+                gradient[:, self.slices[j]] += self._sums(weight * slope, j, columns[j])
             for pair, bend in second.items():
-                i, j = sorted(pair, key=lambda k: len(columns[k]) - self._constant[k])
-                for row, column in enumerate(columns[i], self.slices[i].start):
-                    scaled = bend if self._constant[i] else bend * column
-                    sums = self._sums(weight, scaled, j, columns)
-                    hessian[:, row, self.slices[j]] += sums
-                    if i != j:
-                        hessian[:, self.slices[j], row] += sums
+                i, j = sorted(pair, key=self._widths.__getitem__)
+                weighted, block = weight * bend, hessian[:, self.slices[i], self.slices[j]]
+                for row, column in enumerate(columns[i]):
+                    scaled = weighted if self._constant[i] else weighted * column
+                    done = row if i == j else 0
+                    block[:, row, done:] += self._sums(scaled, j, columns[j][done:])
+        # Of each two mirrored entries, only one has been summed.
+        hessian += np.where(np.eye(self.size, dtype=bool), 0.0, hessian.transpose(0, 2, 1))
         if self._shortcut is not None:
             turn = self._to_standard
             gradient = np.einsum("bp,pq->bq", gradient, turn)
             hessian = np.einsum("bpr,pq->bqr", np.einsum("bpq,qr->bpr", hessian, turn), turn)
         return value, gradient, hessian
 
-    def _sums(
-        self, weight: np.ndarray, values: np.ndarray, j: int, columns: Sequence[np.ndarray]
-    ) -> np.ndarray:
-        """Return the weighted sums of the values times each column of predictor j."""
+    def _sums(self, values: np.ndarray, j: int, columns: np.ndarray) -> np.ndarray:
+        """Return the sums of the values (batch, row) times each of some columns of predictor j."""
         if self._constant[j]:
-            return np.einsum("bm,bm->b", weight, values)[:, None]
-        return np.einsum("bm,pm->bp", weight * values, columns[j])
+            return values.sum(axis=1, keepdims=True)
+        return np.einsum("bm,pm->bp", values, columns)
 
     @np.errstate(all="ignore")
     def scores(self, params: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
@@ -314,9 +315,8 @@ def _sensitivities(likelihood: SurvivalLikelihood, params: np.ndarray) -> np.nda
     parts = []
     for chunk in with_events[:: max(len(with_events) // 4, 1)]:
         times = chunk.time if chunk.upper is None else middles(chunk.time, chunk.upper, longest)
-        rows = np.argsort(times)[
-            np.linspace(0, times.size - 1, min(times.size, _PROBES), dtype=int)
-        ]
+        order = chunk.by_time if chunk.upper is None else np.argsort(times)
+        rows = order[np.linspace(0, times.size - 1, min(times.size, _PROBES), dtype=int)]
         centre = [np.broadcast_to(p[0], times.shape)[rows] for p in likelihood.predictors(chunk, x)]
         steps = np.full(count, 1e-4)
         for _ in range(6):  # Shrink any step that is large in its parameter's own units.

@@ -110,7 +110,13 @@ class WeibullPHShortcut:
 
 
 def _log_gamma(z: np.ndarray, event: bool, q: np.ndarray) -> tuple[np.ndarray, ...]:
-    log_hazard, cumhaz = FAMILIES["gengamma"]._log_hazard_and_cumhaz(1.0, mu=-z, sigma=1.0, Q=q)
+    hazards = partial(FAMILIES["gengamma"]._log_hazard_and_cumhaz, 1.0, sigma=1.0, Q=q)
+    if event and np.abs(q).min() > 0.1:
+        # The density needs no incomplete gamma function. Nearer Q = 0 this form would cancel.
+        at_mode, v = np.subtract(*hazards(mu=0.0)), q * z
+        growth = np.expm1(v)
+        return at_mode + (v - growth) / (q * q), growth / -q, -1 - growth
+    log_hazard, cumhaz = hazards(mu=-z)
     slope = -z * special.exprel(q * z)
     if event:
         return log_hazard - cumhaz, slope, -np.exp(q * z)

@@ -17,6 +17,7 @@ from hesimstats.curves.families.piecewise import Piecewise
 from hesimstats.curves.families.spline import Spline
 from hesimstats.estimation.core.newton import (
     Optimum,
+    approach,
     maximize,
     refine_many,
     restricted,
@@ -25,6 +26,7 @@ from hesimstats.estimation.survival.likelihood import SurvivalLikelihood, direct
 
 _ONE_PEAK = (Spline, Piecewise, FracPoly)
 _SCOUTING_STEPS = 30
+_COSTLY_ROWS = 5000  # With fewer, a step on a few rows takes nearly as long as one on all.
 _PLAINLY_HIGHER = 3.32  # In log-likelihood: a likelihood-ratio test at 1%.
 
 
@@ -124,7 +126,7 @@ def _first_params(
 ) -> np.ndarray:
     """Return coefficients with no covariate effects, improved on a few rows if rows are costly."""
     params = likelihood.flat_params(level, less_offsets=True)
-    if likelihood.rows < 2000 or likelihood.has_exact_derivatives:
+    if likelihood.rows < _COSTLY_ROWS or likelihood.has_exact_derivatives:
         return params
     small = likelihood.thinned(150).suited(params)
     better = _scout(small, weights, small.working(params), _shifts(small))[0]
@@ -144,8 +146,9 @@ def _scout(
 ) -> tuple[np.ndarray, float]:
     """Return the point and height reached from x in a few steps along the columns of `moves`."""
     objective = restricted(likelihood.objective(weights), x, moves)
-    end = maximize(objective, np.zeros(moves.shape[1]), weight=float(weights.mean()), max_steps=5)
-    return x + moves @ end.params, end.value
+    start, weight = np.zeros(moves.shape[1]), float(weights.mean())
+    step, height = approach(objective, start, weight=weight, max_steps=5)
+    return x + moves @ step, height
 
 
 def _best(found: Sequence[Optimum]) -> Optimum:
