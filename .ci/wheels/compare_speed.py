@@ -23,7 +23,7 @@ def main(workloads: list[str]) -> None:
     builds = {"wheel": wheel_of(PLATFORMS[0]), "source": next(DIST.glob("hesimstats-*.tar.gz"))}
     with tempfile.TemporaryDirectory() as scratch:
         python = Path(scratch, "venv", "bin", "python")
-        install = [UV, "pip", "install", "--python", python]
+        install: list[str | Path] = [UV, "pip", "install", "--python", python]
         run([UV, "venv", "--python", sys.executable, python.parents[1]])
         run([*install, builds["wheel"]])
 
