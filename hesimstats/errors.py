@@ -21,6 +21,7 @@ TOPICS = (
     "time_origin",
     "empty_risk_set",
     "frailty_entry",
+    "one_hazard",
     # Estimates.
     "large_counts",
     "few_clusters",

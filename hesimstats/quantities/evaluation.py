@@ -37,8 +37,13 @@ def as_times(times: Any, what: str = "times") -> np.ndarray:
     return values
 
 
-def outside_scope(data: Any = None, times: Any = None) -> tuple[Scope, dict[str, np.ndarray]]:
-    """Return a scope with rows of data and times, and the labels of those two axes."""
+def outside_scope(
+    data: Any = None, times: Any = None, within: Scope | None = None
+) -> tuple[Scope, dict[str, np.ndarray]]:
+    """Return a scope with rows of data and times, and the labels of those two axes.
+
+    What needs neither is left to the scope that it is `within`, and so is worked out only once.
+    """
     leaves: dict[str, Any] = {"entry_time": np.array(0.0)}
     labels = {}
     if data is not None:
@@ -55,7 +60,7 @@ def outside_scope(data: Any = None, times: Any = None) -> tuple[Scope, dict[str,
         leaves["time"] = labels["time"] = along(TIME, as_times(times))
         if "column:time_in_state" not in leaves:
             leaves["time_in_state"] = leaves["time"] - leaves["entry_time"]
-    return Scope(leaves), labels
+    return Scope(leaves) if within is None else within.at(leaves), labels
 
 
 def far_rows(tree: object, data: Any) -> list[Finding]:

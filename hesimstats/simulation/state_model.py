@@ -11,7 +11,6 @@ from hesimstats.quantities.algebra import is_zero
 from hesimstats.quantities.findings import Finding
 from hesimstats.quantities.node import columns_in
 from hesimstats.quantities.quantity import as_number
-from hesimstats.quantities.scope import Scope
 from hesimstats.simulation.model import Model
 from hesimstats.simulation.results.layout import Layout
 from hesimstats.simulation.results.outcomes import Outcomes
@@ -22,7 +21,7 @@ from hesimstats.simulation.spec.parse_values import read_values
 from hesimstats.simulation.spec.rewards import Term, TransitionReward
 from hesimstats.simulation.spec.specification import Specification
 from hesimstats.simulation.spec.spelling import check_spelling
-from hesimstats.simulation.spec.states import States, read_start, require_clocks, start_shares
+from hesimstats.simulation.spec.states import States, read_start, require_clocks
 from hesimstats.simulation.verification import Check, highest_utility, state_checks
 
 # Well clear of 1, which an age adjustment or a normal draw may pass.
@@ -132,9 +131,6 @@ class StateModel(Model):
     def states(self) -> list[Any]:
         """The names of the states."""
         return list(self._states.names)
-
-    def _start_shares(self, scope: Scope) -> list[np.ndarray]:
-        return start_shares(self._start, self._states, scope)
 
     def _conventions(self) -> list[str]:
         """Return the sentences on what was assumed that every summary ends with."""

@@ -197,3 +197,13 @@ def test_two_moves_that_end_one_stay_are_warned_of():
     data = DATA.assign(status=DATA["status"].mask(DATA["patient_id"] == patient, 1))
     with pytest.warns(hs.DataWarning, match=f"Patients {patient} leave 'Stable' by two"):
         hs.multistate(formulas(RESET + "1"), data, clock="reset", subject="patient_id")
+
+
+@pytest.mark.parametrize("terms", ["1", "age + female"])
+def test_one_formula_that_gives_all_transitions_the_same_hazard_warns(terms):
+    with pytest.warns(hs.ModelWarning, match=r"3 transitions.*same hazard.*one_hazard") as told:
+        hs.multistate(RESET + terms, DATA, clock="reset")
+    assert len(told) == 1
+    for apart in ("transition", "to", "transition:age"):
+        hs.multistate(f"{RESET}{terms} + {apart}", DATA, clock="reset")
+    hs.multistate(RESET + terms, DATA, "cox", "reset")

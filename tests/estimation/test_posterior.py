@@ -184,7 +184,7 @@ def other_models():
         "cox": lambda: hs.cox(ARMS, data),
         "partsurv": lambda: hs.partsurv({"pfs": "Surv(half, status) ~ 1", "os": ONE}, data),
         "multistate": lambda: hs.multistate(
-            "Surv(time, status) ~ 1", stays, "exponential", "reset"
+            "Surv(time, status) ~ transition", stays, "exponential", "reset"
         ),
         "frailty": lambda: hs.survreg("Surv(gap) ~ 1", gaps, "exponential", frailty="id"),
         "gamma": lambda: hs.regress("y ~ arm", data, family="gamma"),

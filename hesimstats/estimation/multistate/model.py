@@ -198,9 +198,11 @@ class MultiStateModel(JointModel):
             if not members.size:
                 raise InputError(f"The transition {label(move)} has no usable rows to fit.")
         fixed: dict[Move, dict[str, Any]] = {move: {} for move in self._members}
+        is_told_apart = isinstance(joint, CoxModel) or len(fixed) == 1
         for name, column in joint._rows().items():
             values = {move: column.iloc[own].unique() for move, own in self._members.items()}
             constant = [move for move, distinct in values.items() if len(distinct) == 1]
+            is_told_apart |= bool(constant) and column.nunique() > 1
             if len(constant) == len(values):
                 for move, distinct in values.items():
                     fixed[move][str(name)] = pd.Series(distinct).tolist()[0]
@@ -212,6 +214,14 @@ class MultiStateModel(JointModel):
                     f"such as transition:{name}, or a formula for each.",
                     DataWarning,
                 )
+        if not is_told_apart:
+            warn(
+                f"The formula has nothing that tells the {len(fixed)} transitions apart, so they "
+                "all get the same hazard. Add transition to it, as in ~ transition + age, or give "
+                "{origin: {destination: formula}}.",
+                ModelWarning,
+                "one_hazard",
+            )
         return fixed
 
     def _check_one_move_a_stay(self) -> None:

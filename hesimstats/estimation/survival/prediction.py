@@ -17,7 +17,7 @@ from hesimstats.quantities.evaluation import as_times, outside_scope
 from hesimstats.quantities.node import columns_in
 from hesimstats.quantities.parameters.table import ParameterTable, count_of
 from hesimstats.quantities.quantity import Quantity
-from hesimstats.quantities.scope import warn_of
+from hesimstats.quantities.scope import Scope, warn_of
 from hesimstats.quantities.variables import time
 
 OVER_TIME = ("survival", "hazard", "cumhaz")
@@ -144,14 +144,12 @@ def curve_values(
     quantities = _quantities(curve, kind, points, unit)
     parameter_table = ParameterTable({"fit": curve})
     values = parameter_table.values(draws, seed)
-    leaves = parameter_table.leaves(values.to_numpy(), values.index.to_numpy())
+    drawn = Scope(parameter_table.leaves(values.to_numpy(), values.index.to_numpy()))
     width = points.size if kind in OVER_TIME else 1
-    step, flags = max(_CELLS // (len(values) * points.size), 1), []
+    step = max(_CELLS // (len(values) * points.size), 1)
     for first in range(0, len(frame), step):
         rows = frame.iloc[first : first + step]
-        root, _ = outside_scope(rows, points * unit if kind in OVER_TIME else None)
-        scope = root.for_draws(leaves)
+        scope, _ = outside_scope(rows, points * unit if kind in OVER_TIME else None, drawn)
         shape = (len(values), 1, len(rows), width)
         yield np.concatenate([np.broadcast_to(scope(q), shape)[:, 0] for q in quantities], axis=2)
-        flags += [root.flags, scope.flags]
-    warn_of(flags, len(values))
+    warn_of([drawn.flags], len(values))
