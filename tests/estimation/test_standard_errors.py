@@ -197,7 +197,7 @@ def test_a_linear_regression_uses_t_as_ols_does():
         limits = ours.predict(few, level=0.95)[["lower", "upper"]]
         assert_allclose(limits, theirs.get_prediction(few).conf_int(), rtol=1e-6)
         tests = theirs.wald_test_terms(scalar=True).table.astype(float)
-    assert_allclose(ours.wald_test_terms().table[:3], tests, 1e-5)
+        assert_allclose(ours.wald_test_terms().table[:3], tests, 1e-5)
         pairs, known = (each.t_test_pairwise("arm").result_frame for each in (ours, theirs))
         pd.testing.assert_frame_equal(pairs, known, rtol=1e-5)
     assert fit.df_resid == 8
