@@ -85,6 +85,9 @@ def check_tests(python: Environment, folder: Path) -> None:
     tests = [*KERNEL_TESTS, *FILE_TESTS, *PARALLEL_TESTS]
     if python.platform.name != "linux-aarch64":
         tests += LONGER_TESTS
+    if python.platform.system == "windows":
+        # Dask waits for ever for the coarse ticks of Windows' clock, which Wine's does not have.
+        tests += ["-k", "not dask and not adaptive_cluster"]
     python.install_extra("test")
     printed = python.run(["-m", "pytest", "-q", "--tb=short", *tests], folder)
     print(f"  Tests: {printed.splitlines()[-1]}")
