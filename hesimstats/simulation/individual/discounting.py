@@ -67,13 +67,6 @@ class Schedule:
             factor = factor * np.exp(-force * length)
         return Sum(tuple(parts))
 
-    def annuity_after(self, start: Quantity, years: Quantity) -> Quantity:
-        """Return the annuity of start + years. With one force, that follows from their own."""
-        if self.is_flat or is_zero(start) or len(self.starts) > 1:
-            return self.annuity(start + years)
-        rest = self.annuity(years)
-        return self.annuity(start) * self.factor(years) + rest
-
 
 def schedules(spec: Specification) -> dict[str | None, Schedule]:
     """Return the schedules of costs, of effects and of the rest; equal ones are one object."""

@@ -15,7 +15,6 @@ from numpy.typing import NDArray
 
 from hesimstats.compiler.graph import PATH
 from hesimstats.curves.combining import few_steps
-from hesimstats.curves.instants import Instant
 from hesimstats.quantities import variables
 from hesimstats.quantities.algebra import ONE, ZERO, is_zero
 from hesimstats.quantities.breaks import is_stepwise
@@ -110,14 +109,14 @@ class Valuation:
             if steps is None:
                 accounts = self._integrated(course._replace(**share), factor, low, high)
             else:
-                cuts, rates = steps[0], [factor * rate for rate in steps[1]]
+                cuts, rates = [cut.time for cut in steps[0]], [factor * rate for rate in steps[1]]
                 accounts = self._stepped(course.schedule, cuts, rates, low, high)
             self._enter(part, column, *accounts)
 
     def _stepped(
         self,
         schedule: Schedule,
-        cuts: list[Instant],
+        cuts: list[Quantity],
         rates: list[Quantity],
         low: Quantity,
         high: Quantity,
@@ -125,13 +124,11 @@ class Valuation:
         writer, books = self.writer, self.books
         first, last = schedule.annuity(low), schedule.annuity(high)
         # Discounted years rise with time, so they can be clipped in its place, which saves an exp.
-        by_cuts = [
-            schedule.annuity(cut.time)
-            if cut.forward
-            else schedule.annuity_after(cut.stay.entry, cut.time_in_state)
-            for cut in cuts
+        edges = [
+            first,
+            *(minimum(maximum(schedule.annuity(cut), first), last) for cut in cuts),
+            last,
         ]
-        edges = [first, *(minimum(maximum(years, first), last) for years in by_cuts), last]
         for k, (a, b) in enumerate(pairwise(edges) if cuts else ()):
             value = writer(rates[k])
             is_plain = np.isfinite(value.detail) if value.op == "constant" else value.op == "input"
@@ -143,7 +140,7 @@ class Valuation:
             return (total,)
         # Each spell counts for whole intervals, and is then corrected at its two ends.
         times, ends, changes = (
-            [low, *(minimum(maximum(cut.time, low), high) for cut in cuts), high],
+            [low, *(minimum(maximum(cut, low), high) for cut in cuts), high],
             [],
             [],
         )

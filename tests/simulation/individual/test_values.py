@@ -267,3 +267,20 @@ def test_visits_include_the_entry_that_is_paid_for():
     )
     found = model.simulate(replicates=2).totals()[["entering", "leaving", "first", "chosen"]]
     assert found.iloc[0].tolist() == [6, 6, 7, 5]
+
+
+def after_a_random_entry(stay, cost, discount):
+    moves = {"Well": {"Sick": hs.curve("exponential", rate=0.7)}, "Sick": {"Dead": hs.after(stay)}}
+    return hs.IndividualModel(moves, ["A"], costs={"drug": {"Sick": cost}}, discount=discount)
+
+
+def test_a_step_that_never_comes_is_valued_in_a_draw_with_no_discounting():
+    cost = hs.where(hs.time_in_state < hs.by("strategy", {"A": np.inf}), 100, 5)
+    model = after_a_random_entry(3, cost, hs.Fixed(0.03, range=(0, 0.06), name="rate"))
+    outcomes = model.simulate(pd.DataFrame({"rate": [0.0]}), seed=1)
+    assert outcomes.totals()["cost"].item() == pytest.approx(300)
+
+
+def test_a_step_at_the_very_end_of_a_stay_pays_nothing():
+    model = after_a_random_entry(2, hs.where(hs.time_in_state < 2, 0, 1e12), 0.03)
+    assert model.simulate(replicates=1000).totals()["cost"].item() == 0
