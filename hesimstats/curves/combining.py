@@ -113,9 +113,12 @@ class Joined(Hazard):
         return where(t.is_before(self.cut), self.first._hazard_at(t), self.later._hazard_at(t))
 
     def _jump_at(self, t: Instant) -> Quantity:
-        # What happens at the cut itself belongs to the first.
-        is_later = self.cut.on(self.cut.forward) < t.on(self.cut.forward) - 1e-9
-        return where(is_later, self.later._jump_at(t), self.first._jump_at(t))
+        now, cut = t.on(self.cut.forward), self.cut.on(self.cut.forward)
+        first, later = self.first._jump_at(t), self.later._jump_at(t)
+        # What happens at the cut itself belongs to the first, unless the later is already sure.
+        if self.later._has_jumps:
+            first = where(now + 1e-9 <= cut, first, _unless_sure(later, first))
+        return where(cut < now - 1e-9, later, first)
 
     def _break_after(self, t: Instant) -> Instant:
         first = earliest(self.cut, self.first._break_after(t))
@@ -139,6 +142,14 @@ class Joined(Hazard):
         later = self.later._time_reaching(cumhaz - by_cut, resumed, upto)
         is_due = ~upto.is_before(self.cut) & (self.cut.on(self.cut.forward) < np.inf)
         return either(cumhaz <= by_cut, first, either(is_due, later, never(later)))
+
+
+def _unless_sure(coming: Quantity, jump: Quantity) -> Quantity:
+    """Return a jump, or infinity if the hazard that starts to count now has an infinite one.
+
+    An integral looks for jumps only at breaks, so it would put the event off until the next.
+    """
+    return where(fmax(coming, 0.0) == np.inf, np.inf, jump)
 
 
 def on_each_half(stay: Stay, modify: Callable[..., Hazard], *hazards: Hazard) -> Hazard:
@@ -179,7 +190,8 @@ class Blended(Hazard):
         return self._mix(t, *(part._hazard_at(t) for part in self._parts))
 
     def _jump_at(self, t: Instant) -> Quantity:
-        return self._mix(t, *(part._jump_at(t) for part in self._parts))
+        own, other = (part._jump_at(t) for part in self._parts)
+        return _unless_sure(other, self._mix(t, own, other))
 
     def _break_after(self, t: Instant) -> Instant:
         end = t.at(where(t.time < self.end, self.end, np.inf), True)

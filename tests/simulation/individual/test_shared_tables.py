@@ -110,3 +110,26 @@ def test_waning_across_a_splice_of_a_kaplan_meier_reaches_the_hazard_that_was_dr
     assert (times < 2).any()
     assert (before <= units).all()
     assert (units <= after).all()
+
+
+USUAL = hs.curve("exponential", rate=0.1)
+WAIT = hs.after(hs.by("strategy", {"A": 1, "B": 3}))
+
+
+@pytest.mark.parametrize(
+    ("curve", "time"),
+    [
+        (WAIT.wane("A", 1, 5), 1),
+        (WAIT.splice(USUAL, at=2).wane("A", 1.5, 5), 1.5),
+        (USUAL.splice(WAIT, at=2).wane("A", 1, 5), 2),
+        (USUAL.splice(hs.after(1), at=2).hazard_ratio(1 + hs.time), 2),
+        (USUAL.splice(hs.after(1), at=2).wane(USUAL, 1, 5), 2),
+        (hs.after(1).hazard_ratio(hs.steps(hs.time, {0: 0, 1.5: 1})).wane(USUAL, 0, 5), 1.5),
+    ],
+)
+def test_an_event_that_is_already_sure_happens_as_soon_as_its_curve_counts(curve, time):
+    assert waits(curve, strategies=("A", "B"))[0].max() == pytest.approx(time)
+    around = [time - 0.01, time + 0.01]
+    before, after = hs.evaluate(curve.survival(hs.time), {"strategy": ["B"]}, around)["value"]
+    assert before > 0.5
+    assert after == 0
