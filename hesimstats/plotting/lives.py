@@ -41,12 +41,20 @@ def plot_lives(
         look = {"color": colours[state], "alpha": 0.35, "linewidth": 0}
         ax.barh(rows["y"], rows["stop"] - rows["start"], 0.55, left=rows["start"], **look)
         entries[state] = Patch(**look)
-    for k, (state, rows) in enumerate(stays[stays["to"].isin(dead)].groupby("to", observed=True)):
-        look = {"marker": "x+1234"[k % 6], "color": "black", "linestyle": "", "markersize": 9}
-        entries[state] = ax.plot(rows["stop"], rows["y"], zorder=4, **look)[0]
+    deaths = stays[stays["to"].isin(dead)].astype({"to": object})
     if events is not None:
         events = events.merge(lives)
-        entries = style.with_key(entries, _mark_events(ax, events, names))
+        # An event that always leads to one dead state names the cross, and has no other mark.
+        has_one_end = events.groupby("event", observed=True)["state"].transform("nunique") == 1
+        is_death = has_one_end & events["state"].isin(dead)
+        causes = events[is_death].set_index("y")["event"].astype(object)
+        deaths["to"] = deaths["to"].mask(deaths["y"].isin(causes.index), deaths["y"].map(causes))
+    for k, (name, rows) in enumerate(deaths.groupby("to", sort=False)):
+        look = {"marker": "x+1234"[k % 6], "color": "black", "linestyle": "", "markersize": 9}
+        cross = ax.plot(rows["stop"], rows["y"], zorder=4, **look)[0]
+        entries = style.with_key(entries, {name: cross})
+    if events is not None:
+        entries = style.with_key(entries, _mark_events(ax, events[~is_death], names))
         if attribute is not None:
             _write_values(ax, events, attribute)
     ax.set_yticks(lives["y"], _labels(lives), **style.LITERAL)

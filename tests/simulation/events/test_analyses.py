@@ -108,3 +108,19 @@ def test_the_plot_marks_each_event_of_the_lives_shown(psa):
     shown = psa.history.query("draw == 0 and replicate < 3")
     marked = np.concatenate([line.get_xdata() for line in ax.lines])
     np.testing.assert_allclose(np.sort(marked), np.sort(shown["time"]))
+
+
+@pytest.mark.parametrize(("fatal", "crosses"), [(0.3, {"Old age", "Dead"}), (0, {"Old age"})])
+def test_the_plot_marks_a_death_once_and_names_its_event(fatal, crosses):
+    events = {
+        "Fall": hs.event(every=1, to=hs.chance({"Dead": fatal}) if fatal else None),
+        "Old age": hs.event(at=2.5, to="Dead"),
+    }
+    model = hs.IndividualModel(strategies=["SOC"], events=events, discount=0)
+    lives = model.simulate(keep_paths=True, replicates=20, seed=1)
+    ax = lives.plot_history(lives=20)
+    assert {text.get_text() for text in ax.get_legend().texts} == {"Alive", "Fall", *crosses}
+    marked = np.concatenate([line.get_xdata() for line in ax.lines])
+    assert (marked == 2.5).sum() == (lives.history["event"] == "Old age").sum() > 0
+    black = [line.get_xdata() for line in ax.lines if line.get_color() == "black"]
+    np.testing.assert_allclose(np.sort(np.concatenate(black)), np.sort(lives.paths["stop"]))
