@@ -183,7 +183,7 @@ class FitResults(LikelihoodModelResults):
 
     @property
     def df_model(self) -> int:
-        """The number of estimated coefficients of covariates: intercepts do not count."""
+        """The number of estimated coefficients of covariates. Intercepts do not count."""
         is_effect = self._free & [not str(name).endswith("Intercept") for name in self.params.index]
         constants = 0
         for design, names in self.model._predictors():

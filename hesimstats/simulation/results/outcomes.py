@@ -57,7 +57,7 @@ class Outcomes:
 
     @property
     def parameters(self) -> pd.DataFrame:
-        """The draws: a row for each, and a column for each parameter."""
+        """The draws, with a row for each, and a column for each parameter."""
         return self._job.values.copy()
 
     @property
