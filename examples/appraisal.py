@@ -225,6 +225,7 @@ if __name__ == "__main__":
         else:
             summary = result.summary()
             plot = result.plot_survival() if heading == "Outcomes" else result.plot()
-        print(f"\n{summary}")
+        print(f"\n# {heading}\n\n{summary}")
+        plot.figure.suptitle(heading)
         plot.figure.savefig(folder / f"{heading.lower().replace(' ', '_')}.png")
     print(f"The plots are saved in the folder {folder}")

@@ -1,8 +1,8 @@
 """The appraisal as a microsimulation: an individual illness-death model on the same evidence.
 
-It takes the made-up evidence, waning, mortality floor, doses and utilities of ``appraisal.py``.
-That evidence gives progression-free and overall survival, but not the moves between states, so this
-model assumes:
+It takes the made-up evidence, waning, mortality floor, doses and utilities of ``appraisal.py``,
+which must be in the same folder. That evidence gives progression-free and overall survival, but not
+the moves between states, so this model assumes:
 
 - Death follows the overall survival curve, in time since the start, whether or not the patient has
   progressed. Overall survival is then that of the partitioned model.

@@ -140,7 +140,8 @@ def build_model():
 if __name__ == "__main__":
     base_case = build_model().simulate(times=np.arange(40))
     print(base_case.summary(by_group=True), end="\n\n")
-    print(base_case.attributes().query("time % 10 == 0")[["strategy", "time", "HbA1c", "insulin"]])
+    decades = base_case.attributes().query("time % 10 == 0")
+    print(decades[["strategy", "time", "HbA1c", "insulin"]].round(2), end="\n\n")
 
     folder = Path("output/diabetes")
     folder.mkdir(parents=True, exist_ok=True)

@@ -71,7 +71,8 @@ subgroups = model.replace(patients=people, weights="share", groups="group")
 
 if __name__ == "__main__":
     print(hs.cea(model.simulate()).summary(wtp=5000), end="\n\n")
-    print(hs.cea(subgroups.simulate(), by_group=True).icer(wtp=5000)[["group", "icer"]].dropna())
+    by_group = hs.cea(subgroups.simulate(), by_group=True).icer(wtp=5000)
+    print(by_group[["group", "icer", "conclusion"]].round().to_string(index=False), end="\n\n")
     psa = hs.cea(subgroups.simulate(draws=1000, seed=1), wtp=range(0, 20_001, 100))
     print(psa.summary(wtp=5000), end="\n\n")
 

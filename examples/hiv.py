@@ -42,8 +42,8 @@ model = hs.CohortModel(
 
 if __name__ == "__main__":
     print(model.transition_matrix("Combination").round(4), end="\n\n")
-    print(hs.cea(model.simulate()).summary(wtp=10_000), end="\n\n")
-    psa = hs.cea(model.simulate(draws=2000, seed=1), wtp=range(0, 15_001, 100))
+    print(hs.cea(model.simulate(), effect="life_years").summary(wtp=10_000), end="\n\n")
+    psa = hs.cea(model.simulate(draws=2000, seed=1), wtp=range(0, 15_001, 100), effect="life_years")
     print(psa.summary(wtp=10_000), end="\n\n")
 
     Path("output").mkdir(exist_ok=True)

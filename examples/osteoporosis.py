@@ -1,8 +1,8 @@
 """Osteoporosis: a discrete event simulation with three clocks, and deaths at a fracture.
 
 This follows the teaching example of NICE DSU Technical Support Document 15 (Davis et al. 2014).
-The document was not at hand: the hip, death, utility and drug inputs agree with a public
-adaptation of its script, and the others are from memory.
+The inputs are not checked against that document. Those for hips, death, utility and the drug agree
+with a public adaptation of its script, and the others are from memory.
 """
 
 from pathlib import Path

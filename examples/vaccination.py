@@ -40,7 +40,9 @@ model = hs.CohortModel(
 if __name__ == "__main__":
     base = model.simulate()
     print(base.summary(), end="\n\n")
-    print(model.set({"nu": 0.1}).simulate().totals(), end="\n\n")
+    slower = model.set({"nu": 0.1}).simulate().totals()
+    print("With a vaccination rate of 0.1 a year, in place of 1")
+    print(slower[["strategy", "cost", "qalys", "Infections"]].round(3), end="\n\n")
     print(hs.cea(model.simulate(draws=2000, seed=1)).summary(wtp=50_000), end="\n\n")
 
     Path("output").mkdir(exist_ok=True)
