@@ -1,7 +1,12 @@
 """Every module that ships imports, with nothing but the installed package to draw on."""
 
+import os
+import shutil
 import subprocess
 import sys
+from pathlib import Path
+
+import hesimstats as hs
 
 IMPORT_ALL = """
 import importlib, pkgutil, hesimstats, hesimstats.datasets
@@ -18,3 +23,14 @@ def test_every_shipped_module_imports(tmp_path):
     assert done.returncode == 0, done.stderr
     imported = done.stdout.split()
     assert {"hesimstats.datasets._generate", "hesimstats._kernels.walker"} <= set(imported)
+
+
+def test_a_clone_that_hides_the_wheel_says_so(tmp_path):
+    uncompiled = shutil.ignore_patterns("*.so", "*.pyd", "__pycache__")
+    shutil.copytree(Path(hs.__file__).parent, tmp_path / "hesimstats", ignore=uncompiled)
+    # Without `site`, so that an editable installation does not lend its kernels.
+    command = [sys.executable, "-S", "-c", "import hesimstats._kernels"]
+    variables = os.environ | {"PYTHONPATH": os.pathsep.join([str(tmp_path), *sys.path])}
+    done = subprocess.run(command, cwd=tmp_path, env=variables, capture_output=True, text=True)
+    assert "has not been compiled" in done.stderr
+    assert "another folder" in done.stderr

@@ -43,7 +43,7 @@ def plot_curve(
         hue="line" if several else None,
         styled_as=frame["line"].unique() if several and title != "Row" else None,
         level=level,
-        xlabel="Years",
+        xlabel="Time (years)",
         ylabel=_LABELS[kind],
         ylim=(0, 1.02 if kind == "survival" else None),
         legend_title=title,

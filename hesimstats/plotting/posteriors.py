@@ -48,7 +48,7 @@ def plot_targets(frame: pd.DataFrame, *, ax: Axes | None = None) -> Any:
             reach = 0.03 * np.ptp(rows["time"]) if has_time else 0.25
             _draw_strategy(axis, x, own, reach, colours[strategy])
         if has_time:
-            style.label_axes(axis, "Years")
+            style.label_axes(axis, "Time (years)")
             style.thousands(axis.xaxis)
         else:
             style.category_ticks(axis.xaxis, present)
