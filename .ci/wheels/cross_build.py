@@ -10,7 +10,7 @@ import shutil
 import sys
 from pathlib import Path
 
-from platforms import CHECKOUT, DIST, OLDEST_PYTHON, WORK, Platform, chosen, python_home, run
+from platforms import CHECKOUT, DIST, OLDEST_PYTHON, WORK, Platform, chosen, fetched, run
 
 BUILD = [sys.executable, "-m", "build", "--no-isolation", "--outdir", str(DIST)]
 
@@ -30,7 +30,7 @@ def unpacked_sdist() -> Path:
 
 def toolchain(platform: Platform) -> dict[str, str]:
     """Return the environment variables that turn setup.py to a platform."""
-    home = python_home(platform)
+    home = fetched(platform, "python", OLDEST_PYTHON)
     compiler = [sys.executable, "-m", "ziglang", "cc", "-target", platform.zig]
     compiling, linking = ["-DNDEBUG"], ["-shared", "-s", "-O3"]
     if platform.system == "windows":

@@ -9,9 +9,8 @@ import sys
 from pathlib import Path
 from typing import NamedTuple
 
-from platforms import OLDEST_PYTHON, WORK, Platform, python_home, require, run, wheel_of
+from platforms import OLDEST_PYTHON, WORK, Platform, fetched, require, run, wheel_of
 
-ARM_LIBRARIES = Path("/usr/aarch64-linux-gnu")
 ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
 UV = Path(sys.executable).with_name("uv")
 # The systems for which uv picks the dependencies' wheels.
@@ -60,7 +59,7 @@ class Environment(NamedTuple):
 
 def environment(platform: Platform, version: str = OLDEST_PYTHON) -> Environment:
     """Set up a platform's Python, so that it can be started here."""
-    home = python_home(platform, version)
+    home = fetched(platform, "python", version)
     variables = {"HOME": str(home), "PATH": str(home / "bin"), "LANG": "C.UTF-8", **ONE_THREAD}
     variables["MPLBACKEND"] = "Agg"  # There may be no screen, and matplotlib cannot tell in Wine.
     if platform.system == "windows":
@@ -68,7 +67,7 @@ def environment(platform: Platform, version: str = OLDEST_PYTHON) -> Environment
         return Environment(platform, version, python, variables, home / "Lib" / "site-packages")
     program = home / "bin" / f"python{version}"
     if platform.name == "linux-aarch64":
-        program = _under_qemu(program)
+        program = _under_qemu(platform, program)
     packages = home / "lib" / f"python{version}" / "site-packages"
     return Environment(platform, version, [str(program)], variables, packages)
 
@@ -91,15 +90,14 @@ def _under_wine(home: Path, variables: dict[str, str]) -> tuple[list[str], dict[
     return [wine, str(home / "python.exe")], variables
 
 
-def _under_qemu(python: Path) -> Path:
+def _under_qemu(platform: Platform, python: Path) -> Path:
     """Return a script that stands for Python, also as the `sys.executable` that starts workers."""
-    remedy = "It runs the Arm wheel. On Debian: apt install qemu-user libc6-arm64-cross"
-    qemu = require("qemu-aarch64", remedy)
-    if not (ARM_LIBRARIES / "lib" / "libc.so.6").exists():
-        sys.exit(f"There is no C library for Arm in {ARM_LIBRARIES}. {remedy}")
+    qemu = require("qemu-aarch64", "It runs the Arm wheel. On Debian: apt install qemu-user")
+    # Debian's C library for Arm lacks the character sets that reading a Stata file needs.
+    root = fetched(platform, "sysroot_linux-aarch64", "2.28") / "aarch64-conda-linux-gnu/sysroot"
     script = python.with_name("python-under-qemu")
     # A plain Armv8 processor: the least that the wheel must run on, and the quickest to emulate.
-    command = [qemu, "-cpu", "cortex-a72", "-L", ARM_LIBRARIES, "-0", script, python]
+    command = [qemu, "-cpu", "cortex-a72", "-L", root, "-0", script, python]
     script.write_text(f'#!/bin/sh\nexec {shlex.join(map(str, command))} "$@"\n')
     script.chmod(0o755)
     return script

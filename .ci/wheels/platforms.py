@@ -74,20 +74,20 @@ def run(command: Iterable[str | Path], **options: Any) -> str:
     return done.stdout
 
 
-def python_home(platform: Platform, version: str = OLDEST_PYTHON) -> Path:
-    """Return the folder of a platform's own Python, which is fetched from conda-forge once."""
-    home = WORK / "pythons" / f"{platform.name}-{version}"
-    if not (home / "fetched").exists():
+def fetched(platform: Platform, package: str, version: str) -> Path:
+    """Return the folder of a package for a platform, which is fetched from conda-forge once."""
+    folder = WORK / f"{package}s" / f"{platform.name}-{version}"
+    if not (folder / "fetched").exists():
         micromamba = require(
             "micromamba",
             "It fetches each platform's Python. Install it as https://mamba.readthedocs.io says.",
         )
-        print(f"Fetching Python {version} for {platform.name}", flush=True)
-        shutil.rmtree(home, ignore_errors=True)
-        where = ["--root-prefix", str(WORK / "mamba"), "--prefix", str(home)]
+        print(f"Fetching {package} {version} for {platform.name}", flush=True)
+        shutil.rmtree(folder, ignore_errors=True)
+        where = ["--root-prefix", str(WORK / "mamba"), "--prefix", str(folder)]
         what = ["--override-channels", "--channel", "conda-forge", "--platform", platform.conda]
-        run([micromamba, "create", "--yes", *where, *what, f"python={version}"])
+        run([micromamba, "create", "--yes", *where, *what, f"{package}={version}"])
         if platform.system == "windows":  # Its pip is put here, which Wine could take for Lib.
-            shutil.rmtree(home / "lib", ignore_errors=True)
-        (home / "fetched").touch()
-    return home
+            shutil.rmtree(folder / "lib", ignore_errors=True)
+        (folder / "fetched").touch()
+    return folder
