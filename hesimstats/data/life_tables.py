@@ -236,7 +236,7 @@ def _rates(
         )
         with np.errstate(divide="ignore"):
             rates = 0.0 - np.log1p(-_numbers(frame, name, wording, lambda x: (x >= 0) & (x <= 1)))
-    rates[np.isnan(rates)] = np.inf
+    rates = np.where(np.isnan(rates), np.inf, rates)  # A copy: pandas 3 lends read-only arrays.
     if is_open and np.isinf(rates[-1]):
         # An open group's qx is 1 by definition. Its rate is its mx, which is 1 / ex.
         letter = next((letter for letter in "me" if letter in columns), None)
