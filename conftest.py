@@ -1,7 +1,6 @@
 """Fixtures shared by the tests and the docstring examples."""
 
 import contextlib
-import importlib.util
 import signal
 import sys
 from pathlib import Path
@@ -19,18 +18,6 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
-
-
-class _SkipWithoutLifelines:
-    """Skips whatever imports lifelines, which cannot be installed beside pandas 3."""
-
-    def find_spec(self, name, path=None, target=None):
-        if name == "lifelines":
-            pytest.skip("needs lifelines", allow_module_level=True)
-
-
-if importlib.util.find_spec("lifelines") is None:
-    sys.meta_path.append(_SkipWithoutLifelines())
 
 
 @pytest.fixture(scope="session")
