@@ -189,6 +189,7 @@ def dying_once(folder):
 
 # These come last: a restarted worker has to import everything again, and a pool stays broken.
 @pytest.mark.parametrize("job", [bootstrap, individual])
+@pytest.mark.filterwarnings("ignore:The Dask client has no workers yet")  # On a busy machine.
 def test_dask_gives_the_same_when_a_worker_dies_mid_run(job, dask, tmp_path):
     tripwire = dying_once(tmp_path)
     assert_identical(job(tripwire, executor=dask), job(tripwire, threads=1))
