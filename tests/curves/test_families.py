@@ -110,10 +110,11 @@ def test_generalised_gamma_is_smooth_in_q():
     assert np.abs(np.diff(both, n=4, axis=1)).max() < 1e-12
 
 
+@pytest.mark.parametrize("p", [2e-9, 1e-10, 1e-12, 2e-14])
 @pytest.mark.parametrize("q", [-0.8, 0, 0.6])
-def test_generalised_f_reaches_the_generalised_gamma(q, values):
+def test_generalised_f_reaches_the_generalised_gamma(q, p, values):
     times, shared = [0.3, 2, 30], {"mu": 1, "sigma": 0.8, "Q": q}
-    limit, near = hs.curve("gengamma", **shared), hs.curve("genf", P=1e-9, **shared)
+    limit, near = hs.curve("gengamma", **shared), hs.curve("genf", P=p, **shared)
     for name in ("cumhaz", "hazard"):
         found, expected = (values(getattr(c, name)(hs.time), times=times) for c in (near, limit))
         assert found == pytest.approx(expected, rel=1e-7)

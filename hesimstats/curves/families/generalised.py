@@ -18,8 +18,9 @@ from hesimstats.curves.families.family import Family, Values, typical_time
 from hesimstats.quantities.primitives import Special, over, times
 from hesimstats.quantities.quantity import Quantity
 
-# Below this P the generalised F is the generalised gamma, to rounding.
-_NEGLIGIBLE_P = 1e-14
+# Below this P the generalised F's survival is within 1e-10 of the generalised gamma's, while near
+# Q = 0 the incomplete beta function starts to lose its digits.
+_NEGLIGIBLE_P = 1e-9
 
 
 @cache
