@@ -18,7 +18,9 @@ cdef class Search(TableStep):
     cdef int32_t* guide
     cdef Py_ssize_t cells, first_step
     cdef double scale, shift
-    cdef bint inclusive
+    cdef bint inclusive, is_even
+    cdef double first, spacing
     cdef Operation provided
     cdef draw_guide(self, row)
+    cdef void find_on_grid(self, int32_t* place, const double* x, Py_ssize_t n) noexcept nogil
     cdef void find(self, int32_t* place, Py_ssize_t n) noexcept nogil

@@ -7,7 +7,7 @@ cimport cython
 from cpython.pycapsule cimport PyCapsule_GetName, PyCapsule_GetPointer
 from libc cimport math
 from libc.math cimport INFINITY, NAN, isnan, sqrt
-from libc.stdint cimport int32_t
+from libc.stdint cimport int32_t, uint32_t
 from libc.string cimport memset
 
 from hesimstats._kernels cimport loggamma
@@ -334,11 +334,15 @@ cdef class Lookup(TableStep):
         return 0
 
 
+cdef enum:
+    TICKS = 65_536  # The parts into which each step of an even grid is cut.
+
+
 cdef class Search(TableStep):
     """How many entries of a sorted row are below x or, if `inclusive`, at most x.
 
-    A table of one row has a guide: an even grid whose cells say where to start. For times
-    0, 1, 2 ... that leaves one comparison. The search has no branch to mispredict.
+    A table of one row has a guide: an even grid whose cells say where to start. The search has no
+    branch to mispredict. If the row is itself an even grid, as times= often is, none is needed.
     """
 
     def __init__(self, Machine machine, out, operands, table, inclusive):
@@ -354,6 +358,10 @@ cdef class Search(TableStep):
         most = self.draw_guide(table[0]) if len(table) else 0
         self.first_step = 1 << max(int(most).bit_length() - 1, 0)
         self.hold(table, 2 * self.first_step)
+        if self.cells > 1 and len(finite) == self.columns < 2**31 // TICKS - 2:
+            self.first, self.spacing = finite[0], np.ptp(finite) / (self.columns - 1)
+            ticks = ((finite - self.first) / self.spacing - np.arange(self.columns)) * TICKS
+            self.is_even = np.abs(ticks).max() < 0.25 and abs(self.first) < 1e6 * self.spacing
 
     cdef draw_guide(self, row):
         """Count the entries before each cell, and return the most that lie in one."""
@@ -391,19 +399,17 @@ cdef class Search(TableStep):
         cdef int32_t row[LANES]
         cdef double x[LANES]
         cdef Py_ssize_t i
-        cdef int32_t first, step = <int32_t>self.first_step, width = <int32_t>self.width
+        cdef int32_t step = <int32_t>self.first_step, width = <int32_t>self.width
         cdef const double* table = self.table - 1
         cdef const int32_t* guide = self.guide
         cdef const double* values = self.operands[1].data
         if self.operands[1].uniform:
             self.machine.loops.fill(x, values[0], n)
             values = x
-        self.positions(place, self.operands[1], self.scale, self.shift, self.cells, n)
-        if step == 1 and self.rows == 1 and not self.inclusive:  # As for times=, in one pass.
-            for i in range(n):
-                first = guide[place[i]]
-                place[i] = first + (table[first + 1] < values[i])
+        if self.is_even:
+            self.find_on_grid(place, values, n)
             return
+        self.positions(place, self.operands[1], self.scale, self.shift, self.cells, n)
         self.positions(row, self.operands[0], 1.0, 0.0, self.rows, n)
         for i in range(n):
             row[i] *= width
@@ -418,6 +424,24 @@ cdef class Search(TableStep):
             step >>= 1
         for i in range(n):
             place[i] -= row[i]
+
+    cdef void find_on_grid(self, int32_t* place, const double* x, Py_ssize_t n) noexcept nogil:
+        """Count by division. Only an x that is within a tick of an entry is compared with it."""
+        cdef double scale = TICKS / self.spacing, entry
+        cdef int32_t ticks[LANES]
+        cdef int32_t is_close = 0
+        cdef Py_ssize_t i
+        # Entry k is where ticks turns from (k + 1) * TICKS to one more.
+        self.machine.loops.cells(
+            ticks, x, scale, TICKS + 1 - self.first * scale, (self.columns + 0.5) * TICKS, 0, n
+        )
+        for i in range(n):
+            place[i] = <uint32_t>ticks[i] // TICKS
+            is_close |= <uint32_t>ticks[i] % TICKS < 2
+        for i in range(n if is_close else 0):
+            if <uint32_t>ticks[i] % TICKS < 2 and place[i]:
+                entry = self.table[place[i] - 1]
+                place[i] -= not (entry <= x[i] if self.inclusive else entry < x[i])
 
 
 cdef inline double cubic(const double* c, double u) noexcept nogil:

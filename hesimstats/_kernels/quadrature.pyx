@@ -265,6 +265,7 @@ cdef class Quadrature(Step):
     cdef inline void queue(self, Py_ssize_t i) noexcept nogil:
         """Put a lane in line for its next piece of work, unless it has its answer."""
         cdef March* march = &self.marches[i]
+        cdef double reach
         if not march.total < march.target:
             return
         if march.gone == 1 and self.jump is not None:
@@ -274,9 +275,9 @@ cdef class Quadrature(Step):
         elif not march.position < march.until:
             return
         elif march.gone < 1:
-            march.right = march.last
-            if march.gone + march.share < 1:
-                march.right = march.origin + (march.last - march.origin) * (march.gone + march.share)
+            march.right, reach = march.last, march.gone + march.share
+            if reach < 1:
+                march.right = march.origin + (march.last - march.origin) * reach
             self.active[self.active_count] = <int32_t>i
             self.active_count += 1
         elif march.stop < march.end and march.stop < LONGEST:

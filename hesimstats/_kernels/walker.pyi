@@ -38,5 +38,5 @@ class Walker:
     def run(self) -> tuple[int, int, int, int] | None: ...
 
 def running_shares(
-    changes: NDArray[np.int64], totals: NDArray[np.float64], out: NDArray[np.float64]
+    changes: NDArray[np.signedinteger], totals: NDArray[np.float64], out: NDArray[np.float64]
 ) -> None: ...

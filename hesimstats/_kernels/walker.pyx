@@ -27,6 +27,7 @@ from hesimstats._kernels.functions cimport Search
 from hesimstats._kernels.interpreter cimport (
     LANES, ROW, Machine, Register, Routine, Source, Step, lane
 )
+from hesimstats._kernels.vector cimport Operation, operation_named
 
 
 cdef enum:
@@ -98,29 +99,35 @@ cdef class Transfer(Search):
     An `origin` of -1 is nowhere, as at the start.
     """
 
-    cdef int64_t* account
+    cdef size_t account
+    cdef bint is_weighted  # If not, the bins are half the size, and every weight is 1.
     cdef Py_ssize_t account_cells, states, origin
 
-    def __init__(self, Machine machine, out, operands, times, int64_t[:, ::1] account, origin):
+    def __init__(self, Machine machine, out, operands, times, account, origin):
         Search.__init__(self, machine, out, operands, times, False)
         self.account_cells, self.states = account.shape[0], account.shape[1] // (self.columns + 1)
+        if account.dtype not in (np.int32, np.int64) or not account.flags.carray:
+            raise ValueError("the account must be a plain array of whole numbers")
         if self.count != 4 or self.states < 1 or not -1 <= origin < self.states:
             raise ValueError("the operands or the origin do not fit the account")
         machine.kept.append(account)
-        self.account, self.origin = &account[0, 0], origin
+        self.account, self.origin = account.ctypes.data, origin
+        self.is_weighted = account.dtype == np.int64
 
     cdef int run(self, Py_ssize_t n) except -1 nogil:
         cdef const Register* weight = self.operands[2]
         cdef const Register* target = self.operands[3]
         cdef Py_ssize_t i, cell = min(self.machine.cell, self.account_cells - 1)
         cdef Py_ssize_t width = self.columns + 1
-        cdef int64_t* bins = self.account + cell * self.states * width
-        cdef int64_t* left = bins + max(self.origin, 0) * width
-        cdef int64_t amount, leaves = self.origin >= 0, count = 1
+        cdef Py_ssize_t first = cell * self.states * width, left = max(self.origin, 0) * width
+        cdef int64_t* weights = <int64_t*>self.account + (first if self.is_weighted else 0)
+        cdef int32_t* counts = <int32_t*>self.account + first
+        cdef int64_t amount
+        cdef int32_t leaves = self.origin >= 0, count = 1
         cdef int32_t place[LANES]
         cdef int32_t entered[LANES]
         if self.is_uniform():
-            n, count = 1, n
+            n, count = 1, <int32_t>n
         self.find(place, n)
         self.machine.loops.cells(  # Where the bins of the state entered start.
             entered, target.data, width, 0.0, (self.states - 1) * width, 0,
@@ -128,16 +135,15 @@ cdef class Transfer(Search):
         )
         for i in range(1, n if target.uniform else 0):
             entered[i] = entered[0]
-        if weight.uniform:
-            amount = <int64_t>weight.data[0] * count
+        if self.is_weighted:
             for i in range(n):
-                left[place[i]] -= amount * leaves
-                bins[entered[i] + place[i]] += amount
+                amount = <int64_t>lane(weight, i) * count
+                weights[left + place[i]] -= amount * leaves
+                weights[entered[i] + place[i]] += amount
         else:
             for i in range(n):
-                amount = <int64_t>weight.data[i]
-                left[place[i]] -= amount * leaves
-                bins[entered[i] + place[i]] += amount
+                counts[left + place[i]] -= count * leaves
+                counts[entered[i] + place[i]] += count
         return 0
 
 
@@ -481,13 +487,19 @@ cdef inline int count_in_block(const int32_t* at, int32_t number) noexcept nogil
     return count
 
 
+ctypedef fused whole:
+    int32_t
+    int64_t
+
+
 def running_shares(
-    const int64_t[:, :, :, ::1] changes, const double[::1] totals, double[:, :, :, ::1] out
+    const whole[:, :, :, ::1] changes, const double[::1] totals, double[:, :, :, ::1] out
 ):
     """Set out[cell, group, state, time] to the running sums of the changes over totals[group].
     The changes have one more time, which is not read. The sums are exact if under 2**53."""
     cdef Py_ssize_t cell, group, state, k, times = out.shape[3]
-    cdef const int64_t* change
+    cdef const whole* change
+    cdef Operation divide = operation_named("divide")
     cdef double* share
     cdef double total
     cdef int64_t present
@@ -503,5 +515,4 @@ def running_shares(
                     for k in range(times):
                         present += change[k]
                         share[k] = present
-                    for k in range(times):  # Apart, so that it vectorises.
-                        share[k] /= total
+                    divide(share, share, &total, &total, 1, times)

@@ -161,9 +161,9 @@ def from_logit(
     equation = Logit(np.arange(len(model.endog)), model.endog, model.exog)
     optimum = equation.search(np.ones(len(model.endog)))
     optimum.report(ours._names, ours._advice)
-    if optimum.converged and optimum.value > estimate.llf + 0.01:
+    if optimum.converged and optimum.value > result.llf + 0.01:
         raise InputError(
-            f"This MNLogit stopped at a log-likelihood of {estimate.llf:.3f}, short of the maximum "
+            f"This MNLogit stopped at a log-likelihood of {result.llf:.3f}, short of the maximum "
             f"{optimum.value:.3f}. Refit it, or use hs.mlogit."
         )
     return LogitResults(ours, replace(estimate, converged=optimum.converged), name)

@@ -131,7 +131,8 @@ class FitResults(LikelihoodModelResults):
     @property
     def llf(self) -> float:
         """The maximised log-likelihood."""
-        return self._estimate.llf
+        llf = self._estimate.llf
+        return self.model.loglike(self._estimate.params.to_numpy()) if llf is None else llf
 
     @property
     def nobs(self) -> int:
@@ -502,7 +503,7 @@ class FitResults(LikelihoodModelResults):
         if self.posterior is not None:  # It has no tests.
             shown = shown.drop(columns=shown.columns[2:4])
         title = self.model._title + (f": {self.name}" if self.name else "")
-        statistics = statistics_note(self._estimate, self.aic, self.bic)
+        statistics = statistics_note(self._estimate, self.llf, self.aic, self.bic)
         notes = [statistics, *self._notes(), *self._uncertainty_notes()]
         return Summary(frame, title, notes, formats, shown=shown)
 

@@ -36,9 +36,9 @@ def as_printed(
     return frame.set_axis(headings, axis=1), formats | dict.fromkeys(tests, ".3f")
 
 
-def statistics_note(estimate: Estimate, aic: float, bic: float) -> str:
+def statistics_note(estimate: Estimate, llf: float, aic: float, bic: float) -> str:
     """Return the line that gives the size of the data, and how well the model fits them."""
-    figures = {"Log-Likelihood": estimate.llf, "AIC": aic, "BIC": bic}
+    figures = {"Log-Likelihood": llf, "AIC": aic, "BIC": bic}
     known = [f"{name}: {value:.3f}" for name, value in figures.items() if np.isfinite(value)]
     if estimate.posterior is not None:
         known = estimate.posterior._statistics()

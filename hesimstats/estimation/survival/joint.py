@@ -203,7 +203,7 @@ class JointResults(FitResults):
             whole,
             params=params,
             covariance=whole.covariance[columns, columns],
-            llf=model.loglike(params.to_numpy()),
+            llf=None,
             nobs=model._patients().size,
             resamples=None if whole.resamples is None else whole.resamples[:, columns],
             converged=not unsettled,

@@ -168,7 +168,7 @@ class Engine:
         effort = strategies * paths * stays * self.routines.effort
         share = draws * len(chunks) / _FEWEST_TASKS
         rows = np.clip(share, _LEAST_EFFORT / effort, _MOST_EFFORT / effort)
-        values = strategies * self._values_held(paths, stays) + self._results_a_draw()
+        values = strategies * self._values_held(paths, stays) + self._results_a_draw(shares=False)
         return max(1, int(min(rows, _MOST_VALUES / values, 10_000)))
 
     def _values_held(self, paths: int, stays: float) -> float:
@@ -179,12 +179,16 @@ class Engine:
         groups = len(self.spec.population.groups)
         return paths * each_path + groups * bins + self.treatment.values_a_draw(paths)
 
-    def _results_a_draw(self) -> int:
+    def _results_a_draw(self, shares: bool = True) -> int:
+        """Return how many numbers a draw gives. A task does not hold the states' `shares`."""
         population = self.spec.population
         states, measures = len(self.spec.states), 2 * len(self.spec.measures)
         times, starts = (0 if each is None else len(each) for each in (self.times, self.starts))
         cells = len(population.strategies) * len(population.groups)
-        rows = states + 4 * len(attribute_columns(self.spec.attributes)) * self.sums_attributes
+        rows = (
+            states * shares
+            + 4 * len(attribute_columns(self.spec.attributes)) * self.sums_attributes
+        )
         return cells * (states * measures + rows * times + starts * measures)
 
     def _require_room(self, draws: int, stays: float) -> None:

@@ -7,7 +7,7 @@ from hesimstats._kernels.walker import running_shares
 from hesimstats.simulation.individual.paths import Floats
 
 # The weight that enters a state, less that which leaves, before each time and after the last.
-Changes = NDArray[np.int64]
+Changes = NDArray[np.signedinteger]
 
 
 class Occupancy:

@@ -170,10 +170,11 @@ class Routines:
             point = tuple(slice(k, k + 1) for k in only)
             inputs = {name: np.broadcast_to(x, block.shape)[point] for name, x in inputs.items()}
             strategies, keys, labels, bounds = 1, keys[point[0]], labels[point[2]], np.arange(2)
+        whole = np.int64 if self.request.weighted else np.int32
         accounts: dict[Any, Any] = {
             name: np.zeros(
                 (math.prod(block.cells), bins or extras[name, "bins"]),
-                np.int64 if name == OCCUPANCY else float,
+                whole if name == OCCUPANCY else float,
             )
             for name, bins in self.needs.accounts.items()
         }
