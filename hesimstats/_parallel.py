@@ -239,21 +239,34 @@ class _DaskWaiter:
 
 
 def _on_dask(key: str, job: bytes, tasks: Sequence[Any], client: Any) -> Results:
+    """Send the job straight to each worker.
+
+    As a task's result it would pass between workers, and Dask can stall for good if one dies then.
+    """
     from distributed import KilledWorker
 
-    # Scattered data dies with the workers that hold it. The scheduler can rebuild a task's result.
-    held = client.submit(bytes, job, pure=False)
+    reached: set[str] = set()
+    waiter = _DaskWaiter(client)
 
-    def submit(task: Any) -> Any:
-        return client.submit(_run_in_worker, key, held, _pack(task), pure=False)
+    def send_job() -> None:
+        if new := list(client.nthreads().keys() - reached):
+            reached.update(new)
+            client.run(_receive, key, job, workers=new, on_error="ignore")
+
+    def submit(task: Any, source: bytes | None = None) -> Any:
+        return client.submit(_run_in_worker, key, source, _pack(task), pure=False)
 
     try:
+        send_job()
         workers = max(sum(client.nthreads().values()), available_cores())
-        yield from _in_order(submit, tasks, workers, _DaskWaiter(client).result)
+        with closing(_in_order(submit, tasks, workers, waiter.result)) as answers:
+            for task, answer in zip(tasks, answers, strict=True):
+                if answer is None:  # Its worker has started since.
+                    send_job()
+                    answer = waiter.result(submit(task, job))
+                yield answer
     except KilledWorker as error:
         raise futures.BrokenExecutor from error
-    finally:
-        held.release()
 
 
 def _pack(item: Any) -> bytes:
@@ -273,12 +286,21 @@ def _pack(item: Any) -> bytes:
 _jobs: dict[str, tuple[Work, Any]] = {}
 _jobs_lock = threading.Lock()
 _JOBS_KEPT = 2
+# Those that were sent ahead. Unpickling waits for a task, or it would hold up the worker's replies.
+_received: deque[tuple[str, bytes]] = deque(maxlen=_JOBS_KEPT)
 
 
-def _run_in_worker(key: str, source: str | bytes, task: bytes) -> bytes | None:
-    """Return a pickled (result, error, traceback), or None if the job's file is out of reach."""
+def _receive(key: str, job: bytes) -> None:
+    _received.append((key, job))
+
+
+def _run_in_worker(key: str, source: str | bytes | None, task: bytes) -> bytes | None:
+    """Return a pickled (result, error, traceback), or None if the job is out of reach."""
     with _jobs_lock:
         if key not in _jobs:
+            source = source or dict(_received.copy()).get(key)
+            if source is None:
+                return None
             try:
                 job = Path(source).read_bytes() if isinstance(source, str) else source
             except OSError:
