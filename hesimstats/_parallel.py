@@ -183,6 +183,13 @@ def _elsewhere(work: Work, shared: Any, tasks: Sequence[Any], executor: Any) -> 
         yield from _on_threads(work, shared, left, min(available_cores(), len(left)))
 
 
+def _with_retries(answers: Results, tasks: Sequence[Any], retry: Callable[[Any], bytes]) -> Results:
+    """Pass the answers on, but retry each task whose worker lacked the job and answered None."""
+    with closing(answers):
+        for task, answer in zip(tasks, answers, strict=True):
+            yield retry(task) if answer is None else answer
+
+
 def _on_executor(key: str, job: bytes, tasks: Sequence[Any], executor: Any) -> Results:
     """Hand the job over in a private file, since an executor cannot address one worker."""
     with tempfile.TemporaryDirectory(prefix="hesimstats", ignore_cleanup_errors=True) as folder:
@@ -193,12 +200,12 @@ def _on_executor(key: str, job: bytes, tasks: Sequence[Any], executor: Any) -> R
         def submit(task: Any) -> futures.Future:
             return executor.submit(_run_in_worker, key, source, _pack(task))
 
-        with closing(_in_order(submit, tasks, _pool_size(executor))) as answers:
-            for task, answer in zip(tasks, answers, strict=True):
-                if answer is None:  # The worker is on another machine, so tasks must carry the job.
-                    source = job
-                    answer = _result(submit(task))
-                yield answer
+        def retry(task: Any) -> bytes:
+            nonlocal source
+            source = job  # The worker is on another machine, so tasks must carry the job.
+            return _result(submit(task))
+
+        yield from _with_retries(_in_order(submit, tasks, _pool_size(executor)), tasks, retry)
 
 
 class _NoWorkers(futures.BrokenExecutor):
@@ -256,15 +263,15 @@ def _on_dask(key: str, job: bytes, tasks: Sequence[Any], client: Any) -> Results
     def submit(task: Any, source: bytes | None = None) -> Any:
         return client.submit(_run_in_worker, key, source, _pack(task), pure=False)
 
+    def retry(task: Any) -> bytes:
+        send_job()  # The task's worker has started since.
+        # The task carries the job only to a worker that lost it, as when several runs share one.
+        return waiter.result(submit(task)) or waiter.result(submit(task, job))
+
     try:
         send_job()
         workers = max(sum(client.nthreads().values()), available_cores())
-        with closing(_in_order(submit, tasks, workers, waiter.result)) as answers:
-            for task, answer in zip(tasks, answers, strict=True):
-                if answer is None:  # Its worker has started since.
-                    send_job()
-                    answer = waiter.result(submit(task, job))
-                yield answer
+        yield from _with_retries(_in_order(submit, tasks, workers, waiter.result), tasks, retry)
     except KilledWorker as error:
         raise futures.BrokenExecutor from error
 

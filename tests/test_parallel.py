@@ -5,7 +5,9 @@ import os
 import sys
 import threading
 import time
+from collections import deque
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
+from unittest.mock import Mock
 
 import pytest
 
@@ -212,3 +214,17 @@ def test_an_adaptive_cluster_is_waited_for(empty_client):
         names = list(map_tasks(thread_name, None, range(4), executor=empty_client))
     assert len(caught) == 1
     assert all("Dask" in name for name in names)
+
+
+@pytest.mark.filterwarnings("ignore:.*no workers yet")
+@pytest.mark.parametrize("keeps_it", [True, False])
+def test_a_late_dask_worker_is_sent_the_job_again_only_if_it_lost_it(
+    empty_client, monkeypatch, keeps_it
+):
+    monkeypatch.setattr(_parallel, "_received", deque(maxlen=10 * keeps_it))
+    monkeypatch.setattr(empty_client, "run", run := Mock(wraps=empty_client.run))
+    monkeypatch.setattr(empty_client, "submit", submit := Mock(wraps=empty_client.submit))
+    empty_client.cluster.adapt(minimum=0, maximum=1, interval="1s")
+    assert list(map_tasks(pow, 2, range(4), executor=empty_client)) == [1, 2, 4, 8]
+    carried = [call for call in submit.call_args_list if call.args[2] is not None]
+    assert (run.call_count, len(carried)) == (1, 0 if keeps_it else 1)
