@@ -26,7 +26,7 @@ class Estimate:
 
     params: pd.Series
     covariance: np.ndarray
-    llf: float | None  # None for part of a joint fit, whose own is worked out only if it is wanted.
+    llf: float
     nobs: int
     converged: bool = True
     cov_type: str = "nonrobust"

@@ -131,8 +131,7 @@ class FitResults(LikelihoodModelResults):
     @property
     def llf(self) -> float:
         """The maximised log-likelihood."""
-        llf = self._estimate.llf
-        return self.model.loglike(self._estimate.params.to_numpy()) if llf is None else llf
+        return self._estimate.llf
 
     @property
     def nobs(self) -> int:

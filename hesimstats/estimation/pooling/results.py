@@ -260,7 +260,7 @@ class _Joint(PooledResults, JointResults):
         part: Any = copy.copy(plain)
         part.__class__ = POOLED[type(plain)]
         part.fits = tuple(fit._part(prefix) for fit in self.fits)
-        part._estimate = replace(part._estimate, llf=np.nan)
+        part._defers_llf = False  # A pooled fit has no likelihood.
         return part
 
 

@@ -251,7 +251,6 @@ class RegressionModel(EquationModel):
             estimate = replace(estimate, df=df)
         if estimate.cov_type != "nonrobust" or not self._customary:
             return estimate
-        assert estimate.llf is not None
         params, covariance = estimate.params.to_numpy(), estimate.covariance.copy()
         weights = np.ones(sample.rows.size) if sample.weights is None else sample.weights
         for equation, part in self._equations:

@@ -203,7 +203,7 @@ class JointResults(FitResults):
             whole,
             params=params,
             covariance=whole.covariance[columns, columns],
-            llf=None,
+            llf=np.nan,
             nobs=model._patients().size,
             resamples=None if whole.resamples is None else whole.resamples[:, columns],
             converged=not unsettled,
@@ -213,7 +213,7 @@ class JointResults(FitResults):
             ruled_out={n: doubted[prefix + n] for n in model._names if prefix + n in doubted},
         )
         part = model._results_class(model, estimate, self.name, block=self._block)
-        part._prefix, part._given = prefix, self._given
+        part._prefix, part._given, part._defers_llf = prefix, self._given, True
         return part
 
     def _each(self) -> dict[str, SurvivalResults]:

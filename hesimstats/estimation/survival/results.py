@@ -46,6 +46,15 @@ class SurvivalResults(FitResults, CurveLike):
 
     # The model's rows that are this curve's, which in a joint multi-state fit are not all of them.
     _members: Any = slice(None)
+    # A part of a joint fit works out its likelihood only if asked, since building a model does not.
+    _defers_llf = False
+
+    @property
+    def llf(self) -> float:
+        """The maximised log-likelihood."""
+        if self._defers_llf:
+            return self.model.loglike(self._estimate.params.to_numpy())
+        return super().llf
 
     def _covariates(self) -> Iterable[str]:
         return [*self.model._covariates(), *columns_in(self.model._life_table)]
