@@ -57,6 +57,7 @@ class CoxResults(BaselineResults, SurvivalResults):
     >>> lifetime = hs.cox(formula, data).fit().splice(hs.survreg(formula, data).fit(), at=10)
     """
 
+    _ends_with_data = True
     _is_held = False  # Whether the curve stays level past its data, for a plot that stops there.
 
     def _as_curve(self) -> CoxCurve:
@@ -76,10 +77,6 @@ class CoxResults(BaselineResults, SurvivalResults):
 
     def _baseline(self) -> Steps:
         return Baseline(self.model, self._refitted.get(self._prefix))
-
-    @property
-    def _last_readable_time(self) -> float:
-        return float(self.model._response.time.max())
 
     def _held(self) -> "CoxResults":
         held = copy.copy(self)

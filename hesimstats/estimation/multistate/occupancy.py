@@ -49,7 +49,7 @@ def plot_occupancy(
     begin = next(iter(stays.values()))[1].entry.min()
     last = max(response.time.max() for _, response, _ in stays.values())
     grid = np.linspace(begin, last, 201) if times is None else np.sort(as_times(times))
-    if any(np.isfinite(part._last_readable_time) for part in parts.values()):
+    if any(part._ends_with_data for part in parts.values()):
         # The lines end with the data. Until then, a curve stays level as the steps beneath it do.
         grid = grid[grid <= last]
         parts = {move: part._held() for move, part in parts.items()}

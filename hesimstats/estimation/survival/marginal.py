@@ -69,8 +69,8 @@ class StandardizedCurve(Standardized, CurveLike):
 
     def _probed(self, rows: pd.DataFrame, shifts: np.ndarray, is_base: bool) -> np.ndarray:
         model, curve = self._fit.model, self._fit._as_curve()
-        if np.isfinite(end := self._fit._last_readable_time):
-            times = np.linspace(0, end, 61 if is_base else 21)[1:]
+        if self._fit._ends_with_data:
+            times = np.linspace(0, model._response.time.max(), 61 if is_base else 21)[1:]
             return self._values(self._fit._held()._as_curve(), "survival", rows, times, shifts)
         curve = completed(curve) if model._life_table is None else curve
         events = model._response.time[model._response.event]

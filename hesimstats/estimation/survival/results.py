@@ -48,6 +48,7 @@ class SurvivalResults(FitResults, CurveLike):
     _members: Any = slice(None)
     # A part of a joint fit works out its likelihood only if asked, since building a model does not.
     _defers_llf = False
+    _ends_with_data = False  # Whether the curve cannot be read past the last time observed.
 
     @property
     def llf(self) -> float:
@@ -80,11 +81,6 @@ class SurvivalResults(FitResults, CurveLike):
         if theta is not None:
             curve = curve.cure(theta, kind=model._cure)
         return self._with_given(Relative(curve, model._life_table) if model._is_relative else curve)
-
-    @property
-    def _last_readable_time(self) -> float:
-        """How far the curve can be read, in the fit's unit of time."""
-        return np.inf
 
     def _held(self) -> "SurvivalResults":
         """Return the fit with a curve that stays level wherever it cannot be read."""
