@@ -70,7 +70,8 @@ def plot_courses(
         is_shared = overlay.arm in strategies
         key[overlay.label] = Line2D([], [], color=style.GREY, lw=0.9) if is_shared else handle
     for panel in axes.values():
-        _finish(panel, ylabel, lines["time"].max(), are_ratios, is_alone=len(axes) == 1)
+        _scale(panel, lines["time"].max(), are_ratios)
+    style.label_panels(axes, "Time (years)", ylabel)
     if are_ratios:
         drawn = lines.filter(["estimate", "lower", "upper"]).stack()
         panel.set_ylim(min(drawn.min(), 1) / 1.2, max(drawn.max(), 1) * 1.2)
@@ -86,7 +87,7 @@ def _draw_overlay(ax: Axes, overlay: Overlay, colour: Any) -> Line2D:
     return ax.plot(overlay.times, overlay.heights, label=label, **look)[0]
 
 
-def _finish(ax: Axes, ylabel: str, end: float, are_ratios: bool, is_alone: bool) -> None:
+def _scale(ax: Axes, end: float, are_ratios: bool) -> None:
     if are_ratios:
         ax.set_yscale("log")
         ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 3, 5, 7)))
@@ -98,6 +99,3 @@ def _finish(ax: Axes, ylabel: str, end: float, are_ratios: bool, is_alone: bool)
         ax.set_ylim(0, 1.02)
         ax.margins(x=0)
     style.thousands(ax.xaxis, ax.yaxis)
-    place = ax.get_subplotspec()
-    is_first = is_alone or place is None or place.is_first_col()
-    style.label_axes(ax, "Time (years)", ylabel if is_first else None)

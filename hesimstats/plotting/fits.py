@@ -48,10 +48,9 @@ def plot_fit(
                 axis.step(
                     *at, where="post", color=colour, linewidth=0.8, label=f"{name}, {estimator}"
                 )
-        is_first = len(axes) == 1 or axis.get_subplotspec().is_first_col()  # type: ignore[union-attr]
-        style.label_axes(axis, xlabel, ylabel if is_first else None)
         style.thousands(axis.xaxis, axis.yaxis)
         axis.margins(x=0)
+    style.label_panels(axes, xlabel, ylabel)
     axes[titles[0]].set_ylim(*ylim)
     if observed is not None:
         handles[estimator] = Line2D([], [], color=style.GREY, linewidth=0.8)

@@ -38,7 +38,7 @@ def plot_lines(
     styles = style.line_styles(styled(names, hue, styled_as))
     axes = style.panels(levels_of(frame, panel), ax, names=names if hue else ())
     handles = {}
-    for position, (title, axis) in enumerate(axes.items()):
+    for title, axis in axes.items():
         in_panel = rows_of(frame, panel, title)
         for name in names:
             line = _summarise(rows_of(in_panel, hue, name), x, y, level, band)
@@ -47,14 +47,8 @@ def plot_lines(
                     axis, line, steps, label=name if hue else y, **styles[name]
                 )
         style.thousands(axis.xaxis, axis.yaxis)
-        place = axis.get_subplotspec()
-        first_column = len(axes) == 1 or place is None or place.is_first_col()
-        columns = 1 if place is None else place.get_gridspec().ncols
-        is_lowest = position + columns >= len(axes)  # Only these panels number their x axis.
-        style.label_axes(
-            axis, (xlabel or x) if is_lowest else None, (ylabel or y) if first_column else None
-        )
         axis.margins(x=0)
+    style.label_panels(axes, xlabel or x, ylabel or y)
     if ylim is not None:
         next(iter(axes.values())).set_ylim(*ylim)  # The panels share their axes.
     if hue is not None:

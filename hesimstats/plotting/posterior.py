@@ -30,6 +30,7 @@ def plot_evidence(
     looks = style.line_styles(lines["line"].unique())
     titles = list(lines["panel"].unique())
     axes = style.panels([title or None for title in titles], ax, names=[*looks, "Kaplan–Meier"])
+    style.label_panels(axes, xlabel, ylabel)
     handles: dict[Any, Any] = {}
     for title, axis in zip(titles, axes.values(), strict=True):
         for name, look in looks.items():
@@ -41,9 +42,6 @@ def plot_evidence(
         for frame in marks:
             if frame["panel"].iloc[0] == title:
                 handles[frame["mark"].iloc[0]] = _draw_mark(axis, frame)
-        place = axis.get_subplotspec()
-        is_first = len(axes) == 1 or place is None or place.is_first_col()
-        style.label_axes(axis, xlabel, ylabel if is_first else None)
         axis.set_xlim(0, lines["time"].max())
         if is_hazard:
             # A cured curve's hazard falls without limit, and a prior's band spans the page.

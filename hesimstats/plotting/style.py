@@ -144,8 +144,12 @@ def panels(
     return dict(zip(titles, grid, strict=True))
 
 
+def _columns(count: int) -> int:
+    return 2 if count == 4 else min(count, 3)
+
+
 def _new_grid(count: int, size: tuple[float, float], names: list, share: bool) -> list[Axes]:
-    columns = 2 if count == 4 else min(count, 3)
+    columns = _columns(count)
     rows = math.ceil(count / columns)
     shrink = 1.0 if count == 1 else 0.75
     legend_width = math.ceil(len(names) / _LEGEND_ROWS) * (room_for(names) + 0.7)
@@ -185,6 +189,14 @@ def label_axes(
         ax.set_ylabel(wrap(y, 48), **LITERAL)
     if title is not None:
         ax.set_title(wrap(title, 60), fontsize="medium", **LITERAL)
+
+
+def label_panels(axes: Mapping[Any, Axes], x: str, y: str) -> None:
+    """Label panels that share their axes, along the edges where those are numbered."""
+    columns = _columns(len(axes))
+    for position, panel in enumerate(axes.values()):
+        is_lowest, is_first = position + columns >= len(axes), position % columns == 0
+        label_axes(panel, x if is_lowest else None, y if is_first else None)
 
 
 def category_ticks(axis: Axis, names: Iterable[object], **text: Any) -> None:

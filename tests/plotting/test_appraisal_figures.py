@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -195,3 +197,11 @@ def test_a_tornado_on_the_icer_marks_each_change_of_quadrant():
     }
     with pytest.raises(hs.InputError, match="no ICER"):
         hs.one_way(model.set({"gain": 0}), wtp=1).plot(kind="icer")
+
+
+@pytest.mark.parametrize(("states", "lowest"), [("ABC", "ABC"), ("ABCD", "CD"), ("ABCDE", "CDE")])
+def test_only_the_panels_of_states_that_number_their_time_name_it(states, lowest):
+    exits = {state: {after: 0.3} for state, after in pairwise(states)}
+    figure = hs.CohortModel(exits, ["Old", "New"], cycles=9, discount=0).simulate().plot_states()
+    assert [ax.get_title() for ax in figure.axes if ax.get_xticklabels()] == list(lowest)
+    assert [ax.get_title() for ax in figure.axes if ax.get_xlabel()] == list(lowest)
