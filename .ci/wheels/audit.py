@@ -62,7 +62,8 @@ def wheel_faults(platform: Platform) -> Iterator[str]:
     suffix = ".pyd" if platform.system == "windows" else ".abi3.so"
     kernels = {name: f"hesimstats/_kernels/{name}{suffix}" for name in KERNELS}
     expected = set(kernels.values())
-    expected |= {f"{wheel.name.partition('-cp')[0]}.dist-info/{name}" for name in METADATA}
+    metadata = [*METADATA, *(f"licenses/{name}" for name in platform.notices)]
+    expected |= {f"{wheel.name.partition('-cp')[0]}.dist-info/{name}" for name in metadata}
     for path in sources():
         if not path.endswith((".pyx", ".pxd", ".h")):
             expected.add(re.sub("^datasets/", "hesimstats/datasets/", path))

@@ -10,7 +10,8 @@ import shutil
 import sys
 from pathlib import Path
 
-from platforms import CHECKOUT, DIST, OLDEST_PYTHON, WORK, Platform, chosen, fetched, run
+import ziglang
+from platforms import CHECKOUT, DIST, NOTICES, OLDEST_PYTHON, WORK, Platform, chosen, fetched, run
 
 BUILD = [sys.executable, "-m", "build", "--no-isolation", "--outdir", str(DIST)]
 
@@ -55,6 +56,15 @@ def toolchain(platform: Platform) -> dict[str, str]:
     }
 
 
+def place_notices(platform: Platform, source: Path) -> None:
+    """Leave beside our licence those that this platform's wheel must carry, and no others."""
+    for name, path in NOTICES.items():
+        if name in platform.notices:
+            shutil.copyfile(Path(ziglang.__file__).parent / path, source / name)
+        else:
+            (source / name).unlink(missing_ok=True)
+
+
 def main(platforms: list[Platform]) -> None:
     """Build in one folder, so that the kernels are translated to C once."""
     toolchains = {platform: toolchain(platform) for platform in platforms}
@@ -64,6 +74,7 @@ def main(platforms: list[Platform]) -> None:
     source = unpacked_sdist()
     for platform, variables in toolchains.items():
         print(f"Building for {platform.name}", flush=True)
+        place_notices(platform, source)
         run([*BUILD, "--wheel", source], env=os.environ | variables)
 
 

@@ -14,6 +14,13 @@ DIST = CHECKOUT / "dist"
 # Outside the checkout, and kept between runs. It is safe to delete.
 WORK = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "hesimstats-wheels"
 OLDEST_PYTHON, NEWEST_PYTHON = "3.11", "3.15"
+# For Windows, zig links runtime code into each kernel: mingw-w64's, and its own, whose mathematics
+# is ported from musl. These are their notices, by name in the wheel and by path in zig's folder.
+NOTICES = {
+    "LICENSE.zig": "LICENSE",
+    "LICENSE.mingw-w64": "lib/libc/mingw/COPYING",
+    "LICENSE.musl": "lib/libc/musl/COPYRIGHT",
+}
 
 
 class Platform(NamedTuple):
@@ -33,6 +40,11 @@ class Platform(NamedTuple):
     def system(self) -> str:
         """Return linux, windows or macos."""
         return self.name.partition("-")[0]
+
+    @property
+    def notices(self) -> list[str]:
+        """Return the licences that the wheel carries besides ours."""
+        return list(NOTICES) if self.system == "windows" else []
 
 
 PLATFORMS = [
