@@ -79,6 +79,9 @@ class Summary:
         By column, a format such as ``",.0f"`` or a function from a number to text.
     shown : DataFrame, optional
         A rearranged table to print in place of `frame`.
+    error_heading : str, optional
+        The heading of any column that holds the errors of the one before it. A table that is
+        printed in parts keeps the two together.
 
     Attributes
     ----------
@@ -99,6 +102,8 @@ class Summary:
     Undiscounted.
     """
 
+    _error_heading: str | None = None  # A summary that an older release pickled has none.
+
     def __init__(
         self,
         frame: pd.DataFrame,
@@ -107,16 +112,17 @@ class Summary:
         formats: Mapping[Any, Format] | None = None,
         *,
         shown: pd.DataFrame | None = None,
+        error_heading: str | None = "MC error",
     ) -> None:
         self.frame = frame.copy()
-        self._title = title
+        self._title, self._error_heading = title, error_heading
         self._notes = [note for note in ([notes] if isinstance(notes, str) else notes) if note]
         # Held as text, so that a summary pickles whatever its formats were.
         self._columns = _text_columns(frame if shown is None else shown, formats or {})
 
     def __repr__(self) -> str:
         lines: list[str] = []
-        for padded in _in_parts(self._columns):
+        for padded in _in_parts(self._columns, self._error_heading):
             header, *rows = ["  ".join(row).rstrip() for row in zip(*padded, strict=True)] or [""]
             width = max(len(line) for line in (header, *rows))
             lines += ["=" * width, header, "-" * width, *rows]
@@ -185,7 +191,9 @@ def _text_columns(
     return columns
 
 
-def _in_parts(columns: list[tuple[list[str], bool]]) -> list[list[list[str]]]:
+def _in_parts(
+    columns: list[tuple[list[str], bool]], error_heading: str | None
+) -> list[list[list[str]]]:
     """Return the padded columns in parts that fit a terminal, each led by the rows' labels."""
     padded = [_pad(cells, right) for cells, right in columns]
     labels = 2 if len(columns) > 1 and not columns[1][1] else 1
@@ -194,7 +202,7 @@ def _in_parts(columns: list[tuple[list[str], bool]]) -> list[list[list[str]]]:
         width = sum(len(cells[0]) + 2 for cells in parts[-1]) + len(column[0])
         if width > _WIDEST_TABLE and len(parts[-1]) > labels:
             # An error means nothing away from the column before it, so the two move together.
-            is_error = column[0].strip() == "MC error" and len(parts[-1]) > labels + 1
+            is_error = column[0].strip() == error_heading and len(parts[-1]) > labels + 1
             moved = [parts[-1].pop()] if is_error else []
             parts.append(padded[:labels] + moved)
         parts[-1].append(column)

@@ -44,6 +44,7 @@ class Result:
     _formats: Mapping[Any, Format] = {"wtp": ",.10g", "n": ",", "draws": ","}
     _confidential = Confidential()
     _is_traced = False
+    _error_heading: str | None = None
 
     def __init__(self, frame: pd.DataFrame, title: str, notes: Iterable[str]) -> None:
         self.frame = frame
@@ -52,7 +53,14 @@ class Result:
 
     def summary(self) -> Summary:
         """Return the table for printing, with the conventions used."""
-        return Summary(self.frame, self._title, self._notes, self._formats, shown=self._shown())
+        return Summary(
+            self.frame,
+            self._title,
+            self._notes,
+            self._formats,
+            shown=self._shown(),
+            error_heading=self._error_heading,
+        )
 
     def _shown(self) -> pd.DataFrame:
         return self.frame

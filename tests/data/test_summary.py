@@ -31,11 +31,12 @@ def test_a_summary_with_a_function_as_format_pickles():
 
 
 def test_a_wide_table_is_not_parted_between_a_mean_and_its_error():
-    first, second = "A" * 69, "B" * 69
+    first, second = "A" * 72, "B" * 72
     table = pd.DataFrame([["cost", 1, 2, 3, 4]])
-    table.columns = ["outcome", first, "MC error", second, "MC error"]
-    headings = [line.split() for line in str(Summary(table)).splitlines() if "outcome" in line]
-    assert headings == [["outcome", first, "MC", "error"], ["outcome", second, "MC", "error"]]
+    table.columns = ["outcome", first, "se", second, "se"]
+    lines = str(Summary(table, error_heading="se")).splitlines()
+    headings = [line.split() for line in lines if "outcome" in line]
+    assert headings == [["outcome", first, "se"], ["outcome", second, "se"]]
 
 
 def test_a_very_wide_table_prints_in_parts_with_its_labels():

@@ -36,6 +36,8 @@ class Scenarios(Result):
         columns of ``CEA.icer``, with the Monte Carlo errors of any scenario that has them.
     """
 
+    _error_heading = "MC error"
+
     def __init__(
         self,
         frame: pd.DataFrame,
@@ -81,7 +83,8 @@ class Scenarios(Result):
         for name in shown.columns[~shown.columns.str.startswith("mc_error_")]:
             columns.append(shown[name])
             if f"mc_error_{name}" in shown:
-                columns.append(shown[f"mc_error_{name}"].map(format_error).rename("MC error"))
+                errors = shown[f"mc_error_{name}"].map(format_error)
+                columns.append(errors.rename(self._error_heading))
         return pd.concat(columns, axis=1)
 
     def plot(self, column: str | None = None, *, ax: "Axes | None" = None) -> Any:
