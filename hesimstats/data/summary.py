@@ -173,6 +173,18 @@ class Summary:
         )
 
 
+class PrintsSummary:
+    """A result that shows as its summary, in a terminal and in a notebook."""
+
+    summary: Callable[..., Summary]
+
+    def __repr__(self) -> str:
+        return repr(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+
 def _text_columns(
     frame: pd.DataFrame, formats: Mapping[Any, Format]
 ) -> list[tuple[list[str], bool]]:

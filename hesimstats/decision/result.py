@@ -6,7 +6,7 @@ from typing import Any, TypeVar, cast
 
 import pandas as pd
 
-from hesimstats.data.summary import Format, Summary
+from hesimstats.data.summary import Format, PrintsSummary, Summary
 from hesimstats.quantities.node import walk
 from hesimstats.simulation.results.layout import Confidential
 
@@ -38,7 +38,7 @@ def keeps_confidence(analysis: Analysis) -> Analysis:
     return cast(Analysis, marked)
 
 
-class Result:
+class Result(PrintsSummary):
     """A table in `frame`, with the conventions behind it."""
 
     _formats: Mapping[Any, Format] = {"wtp": ",.10g", "n": ",", "draws": ","}
@@ -64,9 +64,3 @@ class Result:
 
     def _shown(self) -> pd.DataFrame:
         return self.frame
-
-    def __repr__(self) -> str:
-        return repr(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hesimstats.data.summary import Summary, format_interval, format_number
+from hesimstats.data.summary import PrintsSummary, Summary, format_interval, format_number
 from hesimstats.decision.cea.envelope import Envelope, envelope
 from hesimstats.decision.cea.ratios import frontier_table, icer_table, with_errors_last, with_limits
 from hesimstats.decision.checks import amount, thresholds
@@ -18,7 +18,7 @@ from hesimstats.simulation.results.estimates import error_note, format_error
 _STRATEGIES_ACROSS = 4  # A summary of more has a row for each.
 
 
-class CEATables:
+class CEATables(PrintsSummary):
     """The tables of `CEA`."""
 
     def __init__(
@@ -42,12 +42,6 @@ class CEATables:
         self._others = [row for row in range(len(self._strategies)) if row != comparator]
         self._envelopes: dict[Draws, Envelope] = {}
         self._told: set[float | None] = set()
-
-    def __repr__(self) -> str:
-        return repr(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
 
     @property
     def wtp(self) -> np.ndarray:

@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 from hesimstats.data.frames import as_frame
-from hesimstats.data.summary import Summary
+from hesimstats.data.summary import PrintsSummary, Summary
 from hesimstats.errors import InputError, ModelWarning, listing, quoted, warn
 from hesimstats.estimation.core.bootstrap import strata_codes
 from hesimstats.estimation.core.resampling import Patients, Provenance, resample
@@ -71,7 +71,7 @@ class Resamples:
             yield pd.DataFrame(fixed | own, data.index, copy=False)
 
 
-class AdjustedData:
+class AdjustedData(PrintsSummary):
     """Patient data after an adjustment. They stand wherever a fitter takes `data`."""
 
     # For subclasses. Call `_start_from`, and `_keep` or `_append` if rows go or come; supply
@@ -277,12 +277,6 @@ class AdjustedData:
 
     def __len__(self) -> int:
         return len(self._data)
-
-    def __repr__(self) -> str:
-        return repr(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
 
 
 def _named(names: Iterable[Hashable], formula: str, also: Iterable[Hashable]) -> list[Hashable]:

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import special
 
 from hesimstats.data.levels import tails
-from hesimstats.data.summary import Summary
+from hesimstats.data.summary import PrintsSummary, Summary
 from hesimstats.errors import InputError, check_choice, listing, quoted
 from hesimstats.estimation.core.adjusted import AS_IF_OBSERVED, USE_BOOTSTRAP
 from hesimstats.estimation.core.population import of_fit
@@ -46,7 +46,7 @@ def contrast_levels(fit: Any, column: Hashable, levels: Any) -> list[Any]:
     return list(levels)
 
 
-class Contrast:
+class Contrast(PrintsSummary):
     """Standardised values under each level of a covariate, and their differences and ratios.
 
     A fit's ``contrast`` makes one.
@@ -148,12 +148,6 @@ class Contrast:
             )
         no_effect = {"value": None, "difference": 0.0}.get(measure, 1.0)
         return plot_contrast(rows.assign(line=names), label, no_effect, self._time_unit, ax)
-
-    def __repr__(self) -> str:
-        return repr(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
 
 
 def _tables(

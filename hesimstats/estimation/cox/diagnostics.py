@@ -11,7 +11,7 @@ from scipy import stats
 from hesimstats.curves.kaplan_meier import StepCurve
 from hesimstats.data.formulas import Design, columns_used, split_formula
 from hesimstats.data.frames import as_frame
-from hesimstats.data.summary import Summary
+from hesimstats.data.summary import PrintsSummary, Summary
 from hesimstats.errors import ConvergenceError, InputError, check_choice
 from hesimstats.estimation.core.adjusted import (
     AS_IF_OBSERVED,
@@ -152,7 +152,7 @@ def _errors_before_bootstrap(fit: FitResults) -> tuple[pd.Series, list[str]]:
     return (fit.params / z).abs(), [adjusted._described(), note]
 
 
-class ProportionalHazards:
+class ProportionalHazards(PrintsSummary):
     """Tests of proportional hazards, term by term. `proportional_hazards` makes one.
 
     Attributes
@@ -266,9 +266,3 @@ class ProportionalHazards:
         weights = self._fit.model._patients().weights
         estimate = KaplanMeier("", response, strata, curve, self._time_unit, weights)
         return estimate.plot(kind, None, ax=ax)
-
-    def __repr__(self) -> str:
-        return repr(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()

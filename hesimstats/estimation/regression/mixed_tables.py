@@ -7,14 +7,14 @@ import pandas as pd
 
 from hesimstats.data.covariates import observed_levels
 from hesimstats.data.frames import require_columns
-from hesimstats.data.summary import Summary
+from hesimstats.data.summary import PrintsSummary, Summary
 from hesimstats.errors import InputError, listing, quoted, suggest
 from hesimstats.estimation.core.sample import row_values
 
 _MOST_ROWS = 200
 
 
-class _Table:
+class _Table(PrintsSummary):
     """A table about a fit, which prints as its summary."""
 
     def __init__(self, fit: Any, summary: Summary) -> None:
@@ -25,12 +25,6 @@ class _Table:
     def summary(self) -> Summary:
         """Return the table, with its notes."""
         return self._summary
-
-    def __repr__(self) -> str:
-        return repr(self._summary)
-
-    def _repr_html_(self) -> str:
-        return self._summary._repr_html_()
 
 
 class Means(_Table):

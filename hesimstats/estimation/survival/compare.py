@@ -15,7 +15,7 @@ from hesimstats.curves.families import as_family
 from hesimstats.curves.families.family import Family
 from hesimstats.curves.mixing import mixture
 from hesimstats.data.frames import as_frame
-from hesimstats.data.summary import Summary
+from hesimstats.data.summary import PrintsSummary, Summary
 from hesimstats.errors import (
     ConvergenceError,
     ConvergenceWarning,
@@ -159,7 +159,7 @@ class PickedFamily(Parameter):
         return self.base, self.base  # Families have no order, so there is no bar in a tornado.
 
 
-class SurvivalComparison:
+class SurvivalComparison(PrintsSummary):
     """Fits of several families, each found as ``comparison[name]``. `compare_survival` makes one.
 
     Examples
@@ -380,9 +380,3 @@ class SurvivalComparison:
         if kind is None and ax is not None:
             kind = "survival"
         return plot_families(drawable, times, [kind] if kind else ["survival", "hazard"], ax)
-
-    def __repr__(self) -> str:
-        return repr(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
