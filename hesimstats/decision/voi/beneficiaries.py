@@ -40,6 +40,5 @@ def beneficiaries(
 def effect_discount(discount: Any, times: np.ndarray) -> np.ndarray:
     """Return the discount factor for effects at some times, with any parameters at base."""
     rates = as_discount(discount)
-    table = ParameterTable({"discount": rates})
-    scope = Scope().for_draws(table.leaves(table.base().to_numpy(), np.zeros(1, int)))
+    scope = Scope().for_draws(ParameterTable({"discount": rates}).base_leaves())
     return rates._factor(scope, "effects", times).ravel()

@@ -103,8 +103,7 @@ def at_shifts(
 
     With `times`, each quantity has a column for each of them.
     """
-    parameter_table = ParameterTable({"value": list(quantities)})
-    leaves = parameter_table.leaves(parameter_table.base().to_numpy(), np.zeros(1, int))
+    leaves = ParameterTable({"value": list(quantities)}).base_leaves()
     del leaves["draw"]
     for name, shift in zip(fit.params.index, shifts.T, strict=True):
         coefficient: Any = fit.coef(name)

@@ -87,8 +87,7 @@ class CoxResults(BaselineResults, SurvivalResults):
         """Return what the estimate makes of some rows of covariates."""
         curve, matrix = self._as_curve(), DesignMatrix(self.model._design)
         terms = self._with_given([Term(matrix, k) for k in range(len(self.params))])
-        parameters = ParameterTable({"fit": curve})
-        leaves = parameters.leaves(parameters.base().to_numpy(), np.zeros(1, int))
+        leaves = ParameterTable({"fit": curve}).base_leaves()
         scope = outside_scope(rows)[0].for_draws(leaves)
         values = np.array(
             [

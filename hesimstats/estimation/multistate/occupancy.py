@@ -145,10 +145,8 @@ def _fitted_waits(
             "with every covariate, in each panel."
         )
     evenly = (np.arange(_PATHS) + 0.5) * weights.sum() / _PATHS
-    parameter_table = ParameterTable({"fit": list(curves.values())})
-    base = parameter_table.base()
     root, _ = outside_scope(patients[columns].take(np.searchsorted(weights.cumsum(), evenly)))
-    scope = root.for_draws(parameter_table.leaves(base.to_numpy(), base.index.to_numpy()))
+    scope = root.for_draws(ParameterTable({"fit": list(curves.values())}).base_leaves())
     unit = years_per(next(iter(parts.values())).model.time_unit)
 
     def wait_on(curve: Any) -> Wait:

@@ -117,7 +117,7 @@ def _origin(outcomes: Outcomes) -> Origin:
     model = outcomes._model
     table, steps = model._parameter_table, None
     if hasattr(model, "_discount"):
-        base = Scope().for_draws(table.leaves(table.base().to_numpy(), np.zeros(1, int)))
+        base = Scope().for_draws(table.base_leaves())
         starts, forces = model._discount._pieces(base, "effects")
         annual = model._discount.compounding == "annual"
         rates = [(np.expm1(force) if annual else force).item() for force in forces]

@@ -175,6 +175,10 @@ class ParameterTable:
         keys = (item._key for item in self.entries.values())
         return {"draw": along(DRAW, draws), **dict(zip(keys, columns, strict=True))}
 
+    def base_leaves(self) -> dict[str, np.ndarray]:
+        """Return the leaves of a scope for the base case."""
+        return self.leaves(self.base().to_numpy(), np.zeros(1, int))
+
 
 def described(parameters: Mapping[str, Uncertain]) -> pd.DataFrame:
     """Return the table of some parameters. It has no column that would say nothing."""

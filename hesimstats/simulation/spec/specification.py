@@ -54,8 +54,7 @@ class Specification:
 
     def at_base(self, scope: Scope) -> Scope:
         """Return a scope with every parameter at its base value."""
-        values = self.parameters.base().to_numpy(float)
-        return scope.for_draws(self.parameters.leaves(values, np.zeros(1, dtype=int)))
+        return scope.for_draws(self.parameters.base_leaves())
 
     def start_shares(self, scope: Scope) -> list[NDArray[np.float64]]:
         """Return the share that starts in each state, refusing any that are no distribution."""
