@@ -10,7 +10,14 @@ import pandas as pd
 from hesimstats.data.tidy import check_labels, plain_copy, require_columns
 from hesimstats.errors import InputError, quoted
 
-__all__ = ["as_frame", "check_labels", "in_any_case", "require_columns", "square_if_path"]
+__all__ = [
+    "as_frame",
+    "check_labels",
+    "distinct_rows",
+    "in_any_case",
+    "require_columns",
+    "square_if_path",
+]
 
 
 def as_frame(data: Any, what: str = "data") -> pd.DataFrame:
@@ -39,6 +46,14 @@ def in_any_case(frame: pd.DataFrame, names: Iterable[Any]) -> pd.DataFrame:
         if spelling in absent and spellings.count(spelling) == 1
     }
     return frame.rename(columns=renamed) if renamed else frame
+
+
+def distinct_rows(frame: pd.DataFrame, sort: bool = True) -> tuple[np.ndarray, pd.DataFrame]:
+    """Return each row's position among the distinct rows, and those. With no columns, one row."""
+    codes = np.zeros(len(frame), int)
+    if len(frame.columns):
+        codes = frame.groupby(list(frame), observed=True, sort=sort).ngroup().to_numpy()
+    return codes, frame.take(np.unique(codes, return_index=True)[1])
 
 
 def square_if_path(data: Any, what: str) -> Any:

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import optimize
 
 from hesimstats.data.column_names import ARM_NAMES, named
-from hesimstats.data.frames import as_frame
+from hesimstats.data.frames import as_frame, distinct_rows
 from hesimstats.errors import InputError, listing
 from hesimstats.estimation.core.adjusted import AdjustedData
 from hesimstats.estimation.core.profiles import simulated_profiles
@@ -29,12 +29,9 @@ class Population:
     def without(self, columns: Collection[Hashable]) -> "Population":
         """Return the population less some columns, with rows that are then alike made one."""
         rows = self.rows[[name for name in self.rows if name not in columns]]
-        codes = np.zeros(len(rows), int)
-        if len(rows.columns):
-            codes = rows.groupby(list(rows), observed=True, sort=False).ngroup().to_numpy()
-        first = np.unique(codes, return_index=True)[1]
+        codes, distinct = distinct_rows(rows, sort=False)
         shares = np.bincount(codes, self.shares)
-        return replace(self, rows=rows.take(first).reset_index(drop=True), shares=shares)
+        return replace(self, rows=distinct.reset_index(drop=True), shares=shares)
 
 
 def of_fit(fit: Any) -> Population:

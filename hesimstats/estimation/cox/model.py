@@ -11,7 +11,7 @@ from hesimstats._memory import require_memory
 from hesimstats.curves.curve import years_per
 from hesimstats.data.expressions import OwnFunctions
 from hesimstats.data.formulas import Design, check_rank, columns_used, split_formula
-from hesimstats.data.frames import as_frame, check_labels, require_columns
+from hesimstats.data.frames import as_frame, check_labels, distinct_rows, require_columns
 from hesimstats.errors import InputError, check_choice, listing
 from hesimstats.estimation.core.adjusted import Resamples, takes_adjusted
 from hesimstats.estimation.core.fixed import climb_free
@@ -309,15 +309,12 @@ def strata_columns(strata: Any, data: pd.DataFrame) -> list[str]:
 
 def _strata(columns: pd.DataFrame) -> tuple[np.ndarray, pd.DataFrame]:
     """Return each row's stratum, and a row with the values of each stratum."""
-    codes = np.zeros(len(columns), int)
     for name in columns:
         check_labels(columns[name].unique(), f"the column {name!r}")
-    if len(columns.columns):
-        codes = columns.groupby(list(columns), observed=True).ngroup().to_numpy()
-    levels = columns.take(np.unique(codes, return_index=True)[1]).reset_index(drop=True)
+    codes, levels = distinct_rows(columns)
     if len(levels) == len(columns) > 1:
         raise InputError(
             f"Every row is a stratum of {listing(columns)} on its own, so no patients can be "
             "compared. Group the values with pd.cut, or make the column a covariate."
         )
-    return codes, levels
+    return codes, levels.reset_index(drop=True)

@@ -11,7 +11,7 @@ import pandas as pd
 from hesimstats.curves.curve import Curve, CurveLike, years_per
 from hesimstats.curves.kaplan_meier import StepCurve
 from hesimstats.data.formulas import columns_used, split_formula
-from hesimstats.data.frames import as_frame, check_labels
+from hesimstats.data.frames import as_frame, check_labels, distinct_rows
 from hesimstats.data.summary import Summary
 from hesimstats.errors import DataWarning, InputError, check_choice, quoted, warn
 from hesimstats.estimation.core.adjusted import (
@@ -213,15 +213,12 @@ class KaplanMeier(CurveLike):
         self._formula, self._response = formula, response
         self._curve: Any = curve
         self._time_unit, self._weights = time_unit, weights
-        self._codes = np.zeros(len(strata), int)
-        if len(strata.columns):
-            self._codes = strata.groupby(list(strata), observed=True).ngroup().to_numpy()
+        self._codes, levels = distinct_rows(strata)
         self._subject = subject
         if subject is not None:  # A patient may have a life in each stratum, as with two eyes.
             lives = subject * (self._codes.max() + 1) + self._codes
             self._is_clustered = not are_single_histories(response, lives)
-        first = np.unique(self._codes, return_index=True)[1]
-        self._strata = strata.take(first).reset_index(drop=True)
+        self._strata = levels.reset_index(drop=True)
         self.frame = self._with_strata(self._tables(0.95)).drop(columns="row")
 
     def _as_curve(self) -> Curve:

@@ -5,6 +5,7 @@ import pandas as pd
 from scipy.interpolate import CubicSpline
 
 from hesimstats.curves.curve import completed
+from hesimstats.data.frames import distinct_rows
 from hesimstats.estimation.survival.prediction import curve_values
 from hesimstats.estimation.survival.results import SurvivalResults
 from hesimstats.estimation.survival.survreg import SurvivalModel
@@ -17,11 +18,8 @@ class Patients:
     """A model's distinct rows of covariates, and the share of the patients that each stands for."""
 
     def __init__(self, model: SurvivalModel) -> None:
-        rows, codes = model._rows(), np.zeros(len(model._response.time), int)
-        if len(rows.columns):
-            codes = rows.groupby(list(rows), observed=True).ngroup().to_numpy()
+        codes, self.rows = distinct_rows(model._rows())
         sizes = np.bincount(codes, model._patients().weights)
-        self.rows = rows.take(np.unique(codes, return_index=True)[1])
         self.shares = sizes / sizes.sum()
 
     def survival(self, fit: SurvivalResults, times: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import integrate, special
 
 from hesimstats._memory import require_memory
-from hesimstats.data.frames import as_frame
+from hesimstats.data.frames import as_frame, distinct_rows
 from hesimstats.data.levels import tails
 from hesimstats.data.summary import Summary, format_interval
 from hesimstats.errors import InputError
@@ -70,8 +70,8 @@ def _profiles(data: pd.DataFrame, weights: np.ndarray) -> tuple[pd.DataFrame, np
     """Return the distinct rows with their weights, or an even spread of them if they are many."""
     if data.columns.empty:
         return data.iloc[:1], np.ones(1)
-    kind = data.groupby(list(data), observed=True).ngroup().to_numpy()
-    distinct, totals = data.take(np.unique(kind, return_index=True)[1]), np.bincount(kind, weights)
+    kind, distinct = distinct_rows(data)
+    totals = np.bincount(kind, weights)
     if len(distinct) <= _MOST_PROFILES:
         return distinct, totals
     marks = (np.arange(_MOST_PROFILES) + 0.5) / _MOST_PROFILES * totals.sum()
