@@ -575,7 +575,12 @@ class FitResults(LikelihoodModelResults):
         >>> fit = hs.survreg("Surv(time, status) ~ age", hs.datasets.load("onc3")).fit()
         >>> at_entry = fit.given(age=hs.column("age") + hs.entry_time)
         """
-        replacements = {**(columns or {}), **named}
+        changed = copy.copy(self)
+        changed._given = (*self._given, self._checked_given({**(columns or {}), **named}))
+        return changed
+
+    def _checked_given(self, replacements: Mapping[str, Any]) -> dict[str, Quantity]:
+        """Return the arguments of `given` as quantities, if they name covariates of this fit."""
         known = list(dict.fromkeys(self._covariates()))
         for column in replacements:
             if column not in known:
@@ -587,9 +592,7 @@ class FitResults(LikelihoodModelResults):
             for column, value in replacements.items()
         }
         warn_of_far_constants(self._with_given(self._matrices()), values)
-        changed = copy.copy(self)
-        changed._given = (*self._given, values)
-        return changed
+        return values
 
     def bootstrap(
         self,

@@ -15,12 +15,11 @@ import pandas as pd
 
 from hesimstats._memory import require_memory
 from hesimstats.data.summary import Summary
-from hesimstats.errors import InputError, listing, quoted, suggest
+from hesimstats.errors import InputError, listing
 from hesimstats.estimation.core.population import Population, few_that_suffice, of_fit
 from hesimstats.estimation.core.target import Statistic
 from hesimstats.quantities.evaluation import far_rows
-from hesimstats.quantities.quantity import as_quantity
-from hesimstats.quantities.regression import given, warn_of_far_constants, warn_of_far_covariates
+from hesimstats.quantities.regression import given, warn_of_far_covariates
 
 _FEW = 16  # So few profiles are all kept.
 _MOST_SETTINGS = 12
@@ -131,14 +130,7 @@ class Standardized:
         columns, **named
             A value or a quantity for each, as for a fit's ``given``.
         """
-        replacements, known = {**(columns or {}), **named}, list(self._fit._covariates())
-        for name in replacements:
-            if name not in known:
-                raise InputError(
-                    f"given: the fit has no covariate {quoted(name)}. {suggest(name, set(known))}"
-                )
-        values = {k: as_quantity(v, f"The given {k}", text=True) for k, v in replacements.items()}
-        warn_of_far_constants(self._fit._matrices(), values)
+        values = self._fit._checked_given({**(columns or {}), **named})
         changed = self._opened(values)
         changed._given = (*self._given, values)
         return changed
