@@ -42,24 +42,24 @@ def search(
     found = [
         climb(likelihood, weights, _first_params(likelihood, weights, level)) for level in levels
     ]
-    if _best(found).is_cut_short:
-        return _best(found)
-    if _best(found).status == "edge":
-        inside = _back_from_the_edge(likelihood, weights, _best(found))
+    if best_of(found).is_cut_short:
+        return best_of(found)
+    if best_of(found).status == "edge":
+        inside = _back_from_the_edge(likelihood, weights, best_of(found))
         found += [climb(likelihood, weights, params) for params in inside]
     others: Iterable[np.ndarray] = ()
-    if not _best(found).converged and len(likelihood.free) > 1:
+    if not best_of(found).converged and len(likelihood.free) > 1:
         # An edge reached from one side may hide a higher maximum elsewhere.
         others, steps = _starts_around(likelihood, levels[0]), 12
     elif len(likelihood.free) > 2 and not isinstance(likelihood.family, _ONE_PEAK):
-        others, steps = _other_peaks(likelihood, weights, _best(found)), _SCOUTING_STEPS
+        others, steps = _other_peaks(likelihood, weights, best_of(found)), _SCOUTING_STEPS
     for params in others:
         scout = _climb_along(likelihood.suited(params), weights, params, steps)
-        if scout.value > _best(found).value + 1e-6 * weights.mean():
+        if scout.value > best_of(found).value + 1e-6 * weights.mean():
             found.append(climb(likelihood, weights, scout.params))
-    if isinstance(likelihood.family, GenGamma) and not _best(found).converged:
+    if isinstance(likelihood.family, GenGamma) and not best_of(found).converged:
         return _interior_peak(found, float(weights.mean()))
-    return _best(found)
+    return best_of(found)
 
 
 def _interior_peak(found: Sequence[Optimum], weight: float) -> Optimum:
@@ -68,8 +68,8 @@ def _interior_peak(found: Sequence[Optimum], weight: float) -> Optimum:
     As Q runs to infinity the curve ends abruptly at the last event, or begins at the first. With
     few events that is often a little more likely, though no extrapolation can rest on it.
     """
-    lowest = _best(found).value - _PLAINLY_HIGHER * weight
-    return _best([each for each in found if each.converged and each.value > lowest] or found)
+    lowest = best_of(found).value - _PLAINLY_HIGHER * weight
+    return best_of([each for each in found if each.converged and each.value > lowest] or found)
 
 
 def _back_from_the_edge(
@@ -151,7 +151,7 @@ def _scout(
     return x + moves @ step, height
 
 
-def _best(found: Sequence[Optimum]) -> Optimum:
+def best_of(found: Sequence[Optimum]) -> Optimum:
     """Return the highest; among those as high, the one that ended best."""
     margins = {"converged": 1e-6, "edge": 0.0, "failed": -1e-2}
     return max(found, key=lambda optimum: optimum.value + margins[optimum.status])

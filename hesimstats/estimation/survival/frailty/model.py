@@ -16,6 +16,7 @@ from hesimstats.estimation.survival.bayes.setting import CurveSetting
 from hesimstats.estimation.survival.frailty import clusters
 from hesimstats.estimation.survival.frailty.likelihood import FrailtyLikelihood
 from hesimstats.estimation.survival.frailty.results import VARIANCE, FrailtyResults
+from hesimstats.estimation.survival.search import best_of
 from hesimstats.quantities.parameters.distributions import Normal
 
 _FIRST_VARIANCES = 0.3, 2.0
@@ -117,8 +118,7 @@ class SharedFrailty(FitModel):
             found.append(optimum)
             if optimum.converged:
                 break
-        margins = {"converged": 1e-6, "edge": 0.0, "failed": -1e-2}
-        return max(found, key=lambda each: each.value + margins[each.status])
+        return best_of(found)
 
 
 class _FrailtySetting(CurveSetting):
