@@ -49,12 +49,16 @@ def plot_calibration(
     return style.drawn(axes)
 
 
-def _grouped(rows: pd.DataFrame) -> pd.DataFrame:
-    predicted = rows["predicted"]
+def group_codes(predicted: pd.Series) -> np.ndarray:
+    """Return each row's group, in order: by its value if there are few, or else by its rank."""
     few = predicted.nunique() <= _GROUPS
-    count = np.clip(len(rows) // 10, 2, _GROUPS)
+    count = np.clip(len(predicted) // 10, 2, _GROUPS)
     group = predicted if few else np.ceil(predicted.rank(pct=True) * count)
-    codes, weight = pd.factorize(group, sort=True)[0], rows["weight"].to_numpy()
+    return pd.factorize(group, sort=True)[0]
+
+
+def _grouped(rows: pd.DataFrame) -> pd.DataFrame:
+    codes, weight = group_codes(rows["predicted"]), rows["weight"].to_numpy()
     total = np.bincount(codes, weight)
     x, y = (np.bincount(codes, weight * rows[name]) / total for name in ("predicted", "observed"))
     # The sandwich error of a weighted mean, over units that may each stand for several patients.

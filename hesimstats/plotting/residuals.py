@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from hesimstats.plotting import style
+from hesimstats.plotting.calibration import group_codes
 
-_GROUPS = 10
 _MOST_POINTS = 5000
 
 
@@ -64,9 +64,6 @@ def _thinned(rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def _group_means(rows: pd.DataFrame) -> list[np.ndarray]:
-    fitted, weight = rows["fitted"], rows["weight"].to_numpy()
-    count = np.clip(len(rows) // 10, 2, _GROUPS)
-    group = fitted if fitted.nunique() <= _GROUPS else np.ceil(fitted.rank(pct=True) * count)
-    codes = pd.factorize(group, sort=True)[0]
+    codes, weight = group_codes(rows["fitted"]), rows["weight"].to_numpy()
     total = np.bincount(codes, weight)
     return [np.bincount(codes, weight * rows[name]) / total for name in ("fitted", "residual")]
