@@ -88,11 +88,11 @@ class JointParameter(Node):
         """Return the members' names, so that ``dict(block)`` holds the members."""
         return list(self._members)
 
-    def _sample(self, n: int, seed: int | None = None, name: str | None = None) -> pd.DataFrame:
+    def _sample(self, n: int, seed: int | None = None) -> pd.DataFrame:
         """Return n draws, a column for each member."""
         n = as_count(n, "The number of draws")
         require_memory(32 * n * len(self._members), f"{n:,} draws", "Use fewer draws.")
-        values = self._draw(n, resolve_seed(seed), name or self.name or "")
+        values = self._draw(n, resolve_seed(seed), self.name or "")
         return pd.DataFrame(values.T, columns=list(self._members)).rename_axis("draw")
 
     def _before_drawing(self, members: Iterable[Any]) -> None:
