@@ -8,7 +8,6 @@ is the beginning of a long one.
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -17,17 +16,10 @@ from hesimstats._memory import require_memory
 from hesimstats._parallel import map_tasks
 from hesimstats.errors import ConvergenceError, ConvergenceWarning, InputError, listing, warn
 from hesimstats.estimation.core.sample import Sample
+from hesimstats.quantities.parameters.streams import as_count
 
 # From weights (resample, contribution) and the estimate, to estimates (resample, parameter).
 Refit = Callable[[np.ndarray, np.ndarray], np.ndarray]
-
-
-def check_count(what: str, value: Any, least: int) -> int:
-    """Return a whole number of at least `least`, and refuse anything else."""
-    is_whole = isinstance(value, Real) and float(value).is_integer()
-    if isinstance(value, bool) or not is_whole or value < least:
-        raise InputError(f"{what} is {value!r}; it must be a whole number, at least {least}.")
-    return int(value)
 
 
 def require_resamples(n: int, numbers: int) -> None:
@@ -37,8 +29,8 @@ def require_resamples(n: int, numbers: int) -> None:
 
 def checked_sizes(n: Any, max_failures: Any, numbers: int) -> tuple[int, int]:
     """Return a user's ``n`` and ``max_failures``, for resamples that each give some numbers."""
-    n = check_count("n", n, 2)
-    max_failures = n if max_failures is None else check_count("max_failures", max_failures, 0)
+    n = as_count(n, "n", least=2)
+    max_failures = n if max_failures is None else as_count(max_failures, "max_failures", least=0)
     require_resamples(n, numbers)
     return n, max_failures
 

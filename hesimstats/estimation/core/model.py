@@ -21,7 +21,6 @@ from hesimstats.errors import (
 from hesimstats.estimation.core.adjusted import AdjustedData, Resamples
 from hesimstats.estimation.core.bayes.posterior import Posterior
 from hesimstats.estimation.core.bayes.problem import Problem, Setting
-from hesimstats.estimation.core.bootstrap import check_count
 from hesimstats.estimation.core.estimate import Estimate, posterior_estimate
 from hesimstats.estimation.core.fixed import by_name, climb_free, search_free
 from hesimstats.estimation.core.likelihood import Likelihood
@@ -38,7 +37,7 @@ from hesimstats.estimation.core.sandwich import (
 )
 from hesimstats.estimation.core.search_options import search_from
 from hesimstats.quantities.about import about
-from hesimstats.quantities.parameters.streams import resolve_seed
+from hesimstats.quantities.parameters.streams import as_count, resolve_seed
 
 
 class FitModel(LikelihoodModel):
@@ -353,7 +352,7 @@ class FitModel(LikelihoodModel):
             model = self._at_face_value()
         if fixed is not None or self._held:
             model = model._holding(by_name({} if fixed is None else fixed, self._names, "fixed"))
-        maxiter = None if maxiter is None else check_count("maxiter", maxiter, 0)
+        maxiter = None if maxiter is None else as_count(maxiter, "maxiter", least=0)
         estimate = model._estimate_with(cov_type, groups, start_params, maxiter)
         estimate = replace(estimate, about=about(source=source, confidential=confidential))
         name = self._name if name is None else name
@@ -449,7 +448,7 @@ class FitModel(LikelihoodModel):
                 f"This model belongs to a fit with {listing(self._held)} fixed, which sample() "
                 "cannot hold. Sample the original model, with a narrow prior in its place."
             )
-        draws, seed = check_count("draws", draws, 2), resolve_seed(seed)
+        draws, seed = as_count(draws, "draws", least=2), resolve_seed(seed)
         described = about(source=source, confidential=confidential)
         problem = Problem.of(self._setting(), priors, external, opinions)
         name = self._name if name is None else name

@@ -10,11 +10,10 @@ from scipy import special
 
 from hesimstats.data.levels import tails
 from hesimstats.errors import InputError, check_choice, listing, quoted
-from hesimstats.estimation.core.bootstrap import check_count
 from hesimstats.estimation.core.results import FitResults
 from hesimstats.estimation.evidence import nma_consistency
 from hesimstats.quantities.lookups import by
-from hesimstats.quantities.parameters.streams import resolve_seed
+from hesimstats.quantities.parameters.streams import as_count, resolve_seed
 from hesimstats.quantities.quantity import Quantity
 from hesimstats.quantities.regression import DesignMatrix, Term
 from hesimstats.quantities.scope import Scope
@@ -268,7 +267,7 @@ class NetworkResults(FitResults):
             Not used: no refit can fail, and all run on one thread.
         """
         self._require_maximum("A bootstrap")
-        check_count("n", n, 2)
+        as_count(n, "n", least=2)
         if strata is not None or subject is not None:
             raise InputError(
                 "A network's bootstrap simulates every study's results, so it takes neither "

@@ -15,12 +15,12 @@ from scipy import special
 from hesimstats._memory import require_memory
 from hesimstats.data.formulas import Design
 from hesimstats.errors import InputError
-from hesimstats.estimation.core.bootstrap import check_count
 from hesimstats.estimation.core.newton import Optimum
 from hesimstats.estimation.regression import densities
 from hesimstats.estimation.regression.equations import Regression, estimable
 from hesimstats.estimation.regression.outcome_families import Outcome, OutcomeFamily, Predictors
 from hesimstats.estimation.regression.probabilities import softmax
+from hesimstats.quantities.parameters.streams import as_count
 
 _ROUNDING = 1e-6  # Covers utilities stored in single precision.
 _NARROWEST = 1e-4  # Value sets have three decimals, so a narrower component is one value.
@@ -34,7 +34,7 @@ class Aldvmm(OutcomeFamily):
     def __init__(
         self, outcome: Outcome, components: int = 2, limits: Any = None, membership: str = "1"
     ) -> None:
-        check_count("components", components, 1)
+        as_count(components, "components")
         y = outcome.values
         outcome.refuse(y > 1 + _ROUNDING, "A utility is at most 1, which is full health.")
         require_memory(

@@ -7,7 +7,6 @@ import numpy as np
 
 from hesimstats.data.frames import as_frame
 from hesimstats.errors import DataWarning, InputError, check_choice, listing, quoted, warn
-from hesimstats.estimation.core.bootstrap import check_count
 from hesimstats.estimation.trials.model import TrialModel
 from hesimstats.estimation.trials.schedule import read_schedule
 from hesimstats.estimation.trials.trial_data import (
@@ -16,7 +15,7 @@ from hesimstats.estimation.trials.trial_data import (
     read_trial,
     warn_of_unused_columns,
 )
-from hesimstats.quantities.parameters.streams import resolve_seed
+from hesimstats.quantities.parameters.streams import as_count, resolve_seed
 from hesimstats.quantities.quantity import as_number
 
 
@@ -99,7 +98,7 @@ def trial_cea(
     0      New  500.0    0.1
     """
     frame = as_frame(data, "data").copy()
-    imputations = 0 if impute is None or impute is False else check_count("impute", impute, 0)
+    imputations = 0 if impute is None or impute is False else as_count(impute, "impute", least=0)
     if imputations == 1:
         raise InputError("One imputation would take its values as known. Give impute=50 or so.")
     if auxiliary is not None and not imputations:

@@ -23,11 +23,11 @@ def resolve_seed(seed: object) -> int:
     return int(seed)
 
 
-def as_count(count: Any, what: str) -> int:
-    """Return a number of draws or replicates."""
+def as_count(count: Any, what: str, least: int = 1) -> int:
+    """Return a whole number, such as that of draws or replicates, and refuse anything else."""
     whole = isinstance(count, numbers.Real) and float(count).is_integer()
-    if isinstance(count, bool) or not whole or int(count) < 1:
-        raise InputError(f"{what} is {count!r}; it must be a whole number, at least 1.")
+    if isinstance(count, bool) or not whole or int(count) < least:
+        raise InputError(f"{what} is {count!r}; it must be a whole number, at least {least}.")
     return int(count)
 
 
