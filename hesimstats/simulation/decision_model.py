@@ -200,7 +200,7 @@ class DecisionModel(Model):
         )
 
     def _tally(self, job: Job) -> ResultArrays:
-        return tally_in_blocks(DecisionEngine(self), job)
+        return tally_in_blocks(DecisionEngine(self._spec), job)
 
 
 class DecisionEngine:
@@ -208,19 +208,19 @@ class DecisionEngine:
 
     parts = 1
 
-    def __init__(self, model: DecisionModel) -> None:
-        self.model, self.root = model, model._root()
-        self.shape = (len(model.strategies), len(model._population.patients))
+    def __init__(self, spec: Specification) -> None:
+        self.spec, self.root = spec, spec.root()
+        self.shape = (len(spec.population.names), len(spec.population.patients))
         self.rows_per_block = max(1, _BLOCK_CELLS // (self.shape[0] * self.shape[1]))
 
     def tally(self, values: np.ndarray, draws: np.ndarray, part: int) -> ResultArrays:
         """Return the tallies for parameter values shaped (draw, parameter)."""
-        model, population = self.model, self.model._population
-        scope = self.root.for_draws(model._parameter_table.leaves(values, draws))
+        spec, population = self.spec, self.spec.population
+        scope = self.root.for_draws(spec.parameters.leaves(values, draws))
         amounts = np.empty(
-            (len(draws), self.shape[0], len(population.groups), 1, len(model._terms), 2)
+            (len(draws), self.shape[0], len(population.groups), 1, len(spec.rewards), 2)
         )
-        for term in model._terms:
+        for term in spec.rewards:
             each = np.broadcast_to(
                 term.checked(scope, scope(term.amount)), (len(draws), *self.shape, 1)
             )

@@ -1,6 +1,5 @@
 """What the models with states and time share."""
 
-import copy
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
@@ -112,9 +111,7 @@ class StateModel(Model):
 
     def _life_years(self, arguments: dict[str, Any], settings: dict[str, Any]) -> np.ndarray:
         """Return each strategy's life-years in the base case of a variation, warning of nothing."""
-        quiet = copy.copy(self)
-        quiet._record = self._record.silenced()
-        twin = quiet._rebuilt(arguments, self._parameter_table.names)
+        twin = self._silenced()._rebuilt(arguments, self._parameter_table.names)
         options = {key: value for key, value in settings.items() if key != "precision"}
         base = twin._run(twin._parameter_table.base(), **options)
         return base.totals(discounted=False)["life_years"].to_numpy()

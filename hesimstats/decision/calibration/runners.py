@@ -99,7 +99,7 @@ class TreeRunner(Runner):
     """A decision model, whose totals stand at time 0."""
 
     def __init__(self, model: DecisionModel) -> None:
-        self.engine = DecisionEngine(model)
+        self.engine = DecisionEngine(model._spec)
 
     def read(self, values: np.ndarray) -> Readings:
         """Run a batch."""
