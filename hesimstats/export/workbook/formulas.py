@@ -325,7 +325,7 @@ def either(*tests: Expr) -> Expr:
     return _or(*([test for test in tests if not test.equals(0)] or [lift(0)]))
 
 
-_TESTS = {
+COMPARISONS = {
     "<": np.less,
     "<=": np.less_equal,
     ">": np.greater,
@@ -342,9 +342,9 @@ def compare(symbol: str, left: Any, right: Any) -> Expr:
         known = decided(symbol, (a.low, a.high), (b.low, b.high))
         if known is not None and not (np.isnan(a.value).any() or np.isnan(b.value).any()):
             return lift(known)
-        return formula(f"{{0}}{symbol}{{1}}", _TESTS[symbol], [a, b], TEST)
+        return formula(f"{{0}}{symbol}{{1}}", COMPARISONS[symbol], [a, b], TEST)
     template = "EXACT({0},{1})" if symbol == "=" else "NOT(EXACT({0},{1}))"
-    test = formula(template, _TESTS[symbol], [a, b])
+    test = formula(template, COMPARISONS[symbol], [a, b])
     for text in (side.template for side in test.args if side.kind == "literal"):
         if len(text) > 255 or not text.isprintable():
             raise Untranslatable

@@ -16,14 +16,7 @@ from hesimstats.quantities import primitives as p
 from hesimstats.quantities.algebra import is_operation
 from hesimstats.quantities.quantity import STEP_TOLERANCE, Operation
 
-_SYMBOLS = {
-    np.less: "<",
-    np.less_equal: "<=",
-    np.greater: ">",
-    np.greater_equal: ">=",
-    np.equal: "=",
-    np.not_equal: "<>",
-}
+_SYMBOLS = {ufunc: symbol for symbol, ufunc in f.COMPARISONS.items()}
 _FUNCTIONS = {
     np.sqrt: "SQRT",
     np.sin: "SIN",
