@@ -18,7 +18,7 @@ import numpy as np
 
 cimport cython
 from cpython.exc cimport PyErr_CheckSignals
-from libc.math cimport NAN
+from libc.math cimport NAN, isnan
 from libc.stdint cimport int32_t
 from libc.string cimport memcmp, memcpy
 
@@ -28,6 +28,7 @@ from hesimstats._kernels.vector cimport TERMS, Operation, chosen_loops, operatio
 cdef enum:
     ATTENTION = 30_000_000  # Lanes times instructions between looks for Ctrl-C: about 0.01 s.
     MOST_AXES = 16
+    SEARCHED = 128  # Lanes whose sum shows whether any is NaN.
 
 
 cdef class Machine:
@@ -477,41 +478,71 @@ cdef class Call(Step):
         memcpy(written(self.out, self.is_uniform()), &values[0], n * sizeof(double))
 
 
-def run_on_grid(Routine routine not None, list arrays):
+def run_on_grid(
+    Routine routine not None, list arrays, const Py_ssize_t[::1] widths=None, Py_ssize_t watched=0
+):
     """Run a routine at every point of a grid. There is an array for each source, all of the
-    grid's shape; the lanes run along the last axis, on which the outputs must be contiguous."""
+    grid's shape; the lanes run along the last axis, on which the outputs must be contiguous.
+
+    With `widths`, only so many lanes of each row are run. Return the points, counted in C's order,
+    at which any of the last `watched` arrays is NaN.
+    """
     cdef Machine machine = routine.machine
-    cdef Py_ssize_t count = len(arrays), axes = arrays[0].ndim, k, axis, first, offset, _
+    cdef Py_ssize_t count = len(arrays), axes = arrays[0].ndim, k, axis, first, offset, row, n
     cdef Py_ssize_t shape[MOST_AXES]
     cdef Py_ssize_t place[MOST_AXES]
-    if count != machine.source_count or not 0 < axes <= MOST_AXES:
+    if count != machine.source_count or not 0 < axes <= MOST_AXES or not 0 <= watched <= count:
         raise ValueError("the arrays do not fit the machine")
     if any([array.shape != arrays[0].shape or array.dtype != float for array in arrays]):
         raise ValueError("the arrays must be floats of one shape")
     if arrays[0].size == 0:
-        return
+        return np.empty(0, np.intp)
     cdef const Py_ssize_t[:, ::1] strides = np.array([x.strides for x in arrays], np.intp) // 8
     cdef const size_t[::1] origins = np.array([x.ctypes.data for x in arrays], np.uintp)
     for axis in range(axes):
         shape[axis], place[axis] = arrays[0].shape[axis], 0
-    cdef Py_ssize_t length = shape[axes - 1], rows = arrays[0].size // length
-    cdef Py_ssize_t size = -(-length // ((length + LANES - 1) // LANES))
-    size = min(size + 8, <Py_ssize_t>LANES)
+    cdef Py_ssize_t length = shape[axes - 1], rows = arrays[0].size // length, width, size
+    if widths is not None and widths.shape[0] != rows:
+        raise ValueError("there must be a width for each row")
+    cdef Py_ssize_t[::1] gaps = np.empty(rows * length if watched else 1, np.intp)
+    cdef Py_ssize_t found = 0
     with nogil:
         machine.who = NULL
-        for _ in range(rows):
-            first = 0
-            while first < length:
-                place[axes - 1] = first
+        for row in range(rows):
+            first, width = 0, length if widths is None else min(widths[row], length)
+            size = min(width // (max(width - 1, 0) // LANES + 1) + 8, <Py_ssize_t>LANES)
+            while first < width:
+                place[axes - 1], n = first, min(size, width - first)
                 for k in range(count):
                     offset = 0
                     for axis in range(axes):
                         offset += place[axis] * strides[k, axis]
                     machine.sources[k].data = <double*>origins[k] + offset
                     machine.sources[k].stride = strides[k, axes - 1]
-                routine.run(min(size, length - first))
+                routine.run(n)
+                found += find_gaps(machine, watched, n, row * length + first, &gaps[0] + found)
                 first += size
             for axis in range(axes - 2, -1, -1):
                 place[axis] = (place[axis] + 1) % shape[axis]
                 if place[axis]:
                     break
+    return np.array(gaps[:found])
+
+
+cdef inline Py_ssize_t find_gaps(
+    Machine machine, Py_ssize_t watched, Py_ssize_t n, Py_ssize_t first, Py_ssize_t* gaps
+) noexcept nogil:
+    """List the lanes, counted from `first`, in which any of the last sources is NaN."""
+    cdef const Source* sources = machine.sources + machine.source_count - watched
+    cdef Py_ssize_t i, k, part, start, stop, found = 0
+    cdef double total
+    for part in range((n + SEARCHED - 1) // SEARCHED if watched else 0):
+        start, stop, total = part * SEARCHED, min((part + 1) * SEARCHED, n), 0.0
+        for k in range(watched):
+            total += machine.loops.sum(sources[k].data + start, stop - start)
+        for i in range(start, stop if isnan(total) else start):
+            for k in range(watched):
+                if isnan(sources[k].data[i]):
+                    gaps[found], found = first + i, found + 1
+                    break
+    return found

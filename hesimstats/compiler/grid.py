@@ -9,7 +9,8 @@ import math
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial, reduce
-from typing import Any
+from operator import or_
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -25,6 +26,7 @@ from hesimstats.quantities.scope import Scope
 from hesimstats.quantities.variables import Variable
 
 Array = NDArray[np.float64]
+Positions = NDArray[np.intp]
 Refusal = Callable[[float, str], Exception]
 # Below this many points, a further program would cost more to set up than it saves.
 _WORTH_STAGING = 20_000
@@ -48,6 +50,14 @@ class _Stage:
     integrates: bool
     is_reusable: bool
     idle: dict[str, list[interpreter.Routine]] = field(default_factory=dict)
+
+
+class _Results(NamedTuple):
+    """What one stage gives."""
+
+    values: list[Array]
+    gaps: tuple[Positions, ...]  # If asked for, the index of the points at which any is NaN.
+    program: Program | None  # Unless it was set up before.
 
 
 class GridFormulas:
@@ -97,33 +107,31 @@ class GridFormulas:
         return cause or refusal(float(values[point]), place)
 
     def mended(
-        self, scope: Scope, slower: Callable[[Scope], list[Array]], reads: Collection[str]
+        self,
+        scope: Scope,
+        slower: Callable[[Scope], list[Array]],
+        reads: Collection[str],
+        widths: Positions | None = None,
     ) -> list[Array]:
         """Return the values, taken from a slower function at the points where any is NaN.
 
-        `reads` holds the keys of the leaves which that function may need.
+        `reads` holds the keys of the leaves which that function may need. `widths` says how many
+        points along the first axis are wanted, at each place on the last; the rest may be 0.
         """
-        found = self(scope)
-        gaps = reduce(np.logical_or, map(np.isnan, found))
-        if not gaps.any():
+        run = _Run(self, scope, self._values(scope))
+        axes = reduce(or_, map(run.layout.axes, self.outputs))
+        found, gaps, _ = run.execute(self.outputs, run.staged(self.outputs, axes), axes, widths, True)
+        if not gaps[0].size:
             return found
         leaves = [scope.leaf(key) for key in reads if scope.has(key)]
-        shape = np.broadcast_shapes(gaps.shape, *map(np.shape, leaves))
+        shape = np.broadcast_shapes(found[0].shape, *map(np.shape, leaves))
         if not shape:
             return slower(scope)
-        gaps = np.broadcast_to(gaps, shape)
-        # The results are seldom in C's order, and np.nonzero is slow on any other.
-        order = np.argsort(gaps.strides, kind="stable")[::-1]
-        places = np.unravel_index(np.flatnonzero(gaps.transpose(order)), [shape[k] for k in order])
-        where = tuple(places[k] for k in np.argsort(order))
-        # Two of the quantities may be one array, and one may be an input.
-        is_own = [x not in self.inputs and self.outputs.count(x) == 1 for x in self.outputs]
-        found = [
-            x if own and x.shape == shape else np.array(np.broadcast_to(x, shape))
-            for x, own in zip(found, is_own, strict=True)
-        ]
-        for values, some in zip(found, slower(scope.select(shape, where)), strict=True):
-            values[where] = some
+        if shape != found[0].shape:  # The slower function may vary along further axes.
+            found = [np.array(np.broadcast_to(values, shape)) for values in found]
+            gaps = np.nonzero(reduce(np.logical_or, map(np.isnan, found)))
+        for values, some in zip(found, slower(scope.select(shape, gaps)), strict=True):
+            values[gaps] = some
         return found
 
     def _values(self, scope: Scope) -> dict[Value, Array]:
@@ -143,7 +151,7 @@ class GridFormulas:
         mask = np.zeros(wide, dtype=bool)
         mask[point] = True
         run = _Run(self, scope, {x: np.broadcast_to(v, wide)[point] for x, v in inputs.items()})
-        program = run.execute(self.outputs, [], 0)
+        program = run.execute(self.outputs, [], 0).program
         assert program is not None
         return program.refusal(place, lambda each: scope.only_where(mask, each.node))
 
@@ -235,15 +243,19 @@ class _Run:
             if value not in self.known:
                 groups.setdefault(self.layout.axes(value), []).append(value)
         for axes, outputs in groups.items():
-            shape = self.shape_on(axes)
-            size = math.prod(shape)
-            saving = sum(
-                1 << k for k, n in enumerate(shape[::-1]) if n > 3 or size < n * _OUT_OF_CACHE
-            )
-            is_large = size >= _WORTH_STAGING
-            staged = self.layout.smaller_parts(tuple(outputs), axes & saving) if is_large else []
-            self.find(staged)
-            self.execute(outputs, staged, axes)
+            found = self.execute(outputs, self.staged(outputs, axes), axes).values
+            self.known.update(zip(outputs, found, strict=True))
+
+    def staged(self, outputs: Sequence[Value], axes: int) -> list[Value]:
+        """Work out those parts of some values that are worth a program of their own."""
+        shape = self.shape_on(axes)
+        size = math.prod(shape)
+        if size < _WORTH_STAGING:
+            return []
+        saving = sum(1 << k for k, n in enumerate(shape[::-1]) if n > 3 or size < n * _OUT_OF_CACHE)
+        parts = self.layout.smaller_parts(tuple(outputs), axes & saving)
+        self.find(parts)
+        return parts
 
     def _lane_axis(self, stage: _Stage, shape: tuple[int, ...]) -> int:
         """Return the axis for the lanes: if it is long enough, one that no parameter varies on."""
@@ -257,15 +269,26 @@ class _Run:
         return max(range(len(shape)), key=lambda k: (lengths[k], k))
 
     def execute(
-        self, outputs: Sequence[Value], staged: Sequence[Value], axes: int
-    ) -> Program | None:
-        """Work out some values from those that are staged. Return the program, if it is new."""
+        self,
+        outputs: Sequence[Value],
+        staged: Sequence[Value],
+        axes: int,
+        widths: Positions | None = None,
+        finds_gaps: bool = False,
+    ) -> _Results:
+        """Work out some values from those that are staged. `widths` is as for `mended`."""
         stage, shape = self.formulas.stage(outputs, staged), self.shape_on(axes)
         wide = shape or (1,)
         axis = self._lane_axis(stage, wide) if shape else 0
+        if widths is not None and len(wide) > 1 and wide[0] >= 2 * _SHORTEST_ROW:
+            # A row that stands for several places is as wide as any of them.
+            widths = widths if wide[-1] > 1 else widths.max()
+            axis, widths, allocate = 0, np.broadcast_to(widths, wide[1:]).flatten(), np.zeros
+        else:
+            widths, allocate = None, np.empty
         order = [*(k for k in range(len(wide)) if k != axis), axis]
         arrays = [np.broadcast_to(self.known[x], wide).transpose(order) for x in stage.loads]
-        results = [np.empty([wide[k] for k in order]) for _ in outputs]
+        results = [allocate([wide[k] for k in order]) for _ in outputs]
         idle, program = stage.idle.setdefault(vector.instruction_set(), []), None
         try:
             routine = idle.pop()
@@ -273,9 +296,10 @@ class _Run:
             sources = [*stage.loads, *range(len(outputs))]
             program = Program(self.formulas.lowering, stage.scheduler, self.scope, sources)
             routine = program.routine(stage.routine)
-        interpreter.run_on_grid(routine, arrays + results)
+        gaps = interpreter.run_on_grid(routine, arrays + results, widths, finds_gaps * len(results))
         if stage.is_reusable:
             idle.append(routine)
-        for value, result in zip(outputs, results, strict=True):
-            self.known[value] = result.transpose(np.argsort(order)).reshape(shape)
-        return program
+        back = np.argsort(order)
+        places = np.unravel_index(gaps, results[0].shape) if len(gaps) else [gaps] * len(wide)
+        values = [result.transpose(back).reshape(shape) for result in results]
+        return _Results(values, tuple(places[k] for k in back), program)

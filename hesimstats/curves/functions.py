@@ -268,8 +268,11 @@ class CompetingRisks(Node):
         # Outside a model a cycle is a year, unless the data say otherwise.
         leaves = {"length": scope.leaf("cycle_length") if scope.has("cycle_length") else 1.0}
         # On a cohort's grid the time is the entry plus the time spent, but lies along one axis.
+        widths = None
         if self._has_two_clocks and _is_cohort_grid(scope):
-            leaves["now"] = scope.leaf("time")
+            now = leaves["now"] = scope.leaf("time")
+            # Half of the grid is stays longer than the time, which nobody is in.
+            widths = (scope.leaf("time_in_state") <= now + STEP_TOLERANCE).sum(axis=0).ravel()
         for key, reading in self._variables.items():
             if key not in leaves and reading._needs <= self._needs:
                 leaves[key] = scope(reading)
@@ -280,13 +283,13 @@ class CompetingRisks(Node):
             return self._whole.sound(some, refusal)
 
         def exactly(some: Scope) -> list[NDArray[np.float64]]:
-            if self._has_two_clocks:  # The grid has stays longer than the time, which nobody is in.
+            if self._has_two_clocks:  # A small grid keeps the stays that nobody is in.
                 some = some.at(now=np.maximum(some.leaf("now"), some.leaf("spent")))
             return self._usual.mended(some, wholly, reads) if self.curves[1:] else wholly(some)
 
         if not self._has_two_clocks:
             return exactly(scope.at(leaves))
-        return self._quick.mended(scope.at(leaves), exactly, reads)
+        return self._quick.mended(scope.at(leaves), exactly, reads, widths)
 
 
 def _start_of_cycle(curve: Clocked, stay: Stay) -> Instant:
