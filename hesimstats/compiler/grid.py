@@ -120,7 +120,9 @@ class GridFormulas:
         """
         run = _Run(self, scope, self._values(scope))
         axes = reduce(or_, map(run.layout.axes, self.outputs))
-        found, gaps, _ = run.execute(self.outputs, run.staged(self.outputs, axes), axes, widths, True)
+        found, gaps, _ = run.execute(
+            self.outputs, run.staged(self.outputs, axes), axes, widths, True
+        )
         if not gaps[0].size:
             return found
         leaves = [scope.leaf(key) for key in reads if scope.has(key)]

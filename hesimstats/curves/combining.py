@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from hesimstats.curves.hazard import FEW_EDGES, ClosedForm, Cumulative, Hazard
+from hesimstats.curves.hazard import FEW_EDGES, ClosedForm, Cumulative, Formula, Hazard
 from hesimstats.curves.instants import Instant, Stay, earliest, either, latest, never, one_of
 from hesimstats.quantities.algebra import ONE, ZERO, is_zero
 from hesimstats.quantities.breaks import (
@@ -57,6 +57,9 @@ class Scaled(Hazard):
             return None
         return Scaled(halves[0], self.ratio), halves[1], Scaled(halves[2], self.ratio)
 
+    def _piecewise(self, a: Instant, b: Instant, formula: Formula) -> Quantity:
+        return self.inner._piecewise(a, b, lambda piece: formula(Scaled(piece, self.ratio)))
+
     def _hazard_at(self, t: Instant) -> Quantity:
         return times(self.ratio, self.inner._hazard_at(t))
 
@@ -79,8 +82,11 @@ class Selected(Hazard):
     def __init__(self, index: Quantity, options: Sequence[Hazard]) -> None:
         self.index, self._parts = index, tuple(options)
 
-    def _picked(self, formula: Callable[[Hazard], Quantity]) -> Quantity:
+    def _picked(self, formula: Formula) -> Quantity:
         return ChosenQuantity(self.index, [*map(formula, self._parts)], [""] * len(self._parts))
+
+    def _piecewise(self, a: Instant, b: Instant, formula: Formula) -> Quantity:
+        return self._picked(lambda option: option._piecewise(a, b, formula))
 
     def _hazard_at(self, t: Instant) -> Quantity:
         return self._picked(lambda option: option._hazard_at(t))
@@ -128,11 +134,21 @@ class Joined(Hazard):
         cumhaz = self.first._cumhaz_between(a, latest(earliest(b, self.cut), a))
         return where(a.is_before(self.cut), cumhaz, 0.0)
 
+    def _on_one_side(self, a: Instant, b: Instant, formula: Formula) -> Quantity:
+        """Return a formula of the hazard that holds through a cycle; NaN if the cut is inside."""
+        clock, cut = self.cut.forward, self.cut.on(self.cut.forward)
+        later = where(a.on(clock) >= cut, formula(self.later), UNDEFINED)
+        return where(b.on(clock) <= cut, formula(self.first), later)
+
+    def _piecewise(self, a: Instant, b: Instant, formula: Formula) -> Quantity:
+        if not self.cut.forward:  # Both sides would then be worked out in every cycle.
+            return formula(self)
+        return self._on_one_side(a, b, lambda side: side._piecewise(a, b, formula))
+
     def _cumhaz_between(self, a: Instant, b: Instant) -> Quantity:
         clock, cut = self.cut.forward, self.cut.on(self.cut.forward)
         if a.stay.cycle is not None:
-            later = where(a.on(clock) >= cut, self.later._cumhaz_between(a, b), UNDEFINED)
-            return where(b.on(clock) <= cut, self.first._cumhaz_between(a, b), later)
+            return self._on_one_side(a, b, lambda side: side._cumhaz_between(a, b))
         later = self.later._cumhaz_between(latest(a, self.cut), b)
         return self._until_cut(a, b) + where(b.on(clock) > cut, later, 0.0)
 

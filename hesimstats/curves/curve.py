@@ -710,14 +710,17 @@ class Floor(Modified):
         own = Label(self.curve._cumhaz_between(a, b), "cumulative hazard before the floor")
         if a.stay.cycle is None:
             return own + Label(self._shortfall._cumhaz_between(a, b), "hazard added by the floor")
-        # In nearly every cycle, one of the two is the greater throughout.
-        low, high = combining.bounds(self._shortfall.gauge, a)
+        gauge, background = self._shortfall.gauge, self.background._cumhaz_between(a, b)
         least, most = combining.bounds(self.background, a)
-        is_smooth = self._shortfall.gauge is self.curve
-        background = self.background._cumhaz_between(a, b) if is_smooth else combining.UNDEFINED
-        return where(
-            low >= most, own.operand, where(high <= least, background, combining.UNDEFINED)
-        )
+
+        def greater(piece: Hazard) -> Quantity:
+            # In nearly every cycle, one of the two is the greater throughout.
+            low, high = combining.bounds(piece, a)
+            otherwise = where(high <= least, background, combining.UNDEFINED)
+            return where(low >= most, piece._cumhaz_between(a, b), otherwise)
+
+        floored = gauge._piecewise(a, b, greater)
+        return floored if gauge is self.curve else own + (floored - gauge._cumhaz_between(a, b))
 
     def _time_reaching(self, cumhaz: Quantity, a: Instant, upto: Instant) -> Instant:
         is_smooth = self._shortfall.gauge is self.curve

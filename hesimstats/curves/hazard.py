@@ -108,6 +108,13 @@ class Hazard:
         """Return the two hazards that this one joins, and the instant between them, if it does."""
         return None
 
+    def _piecewise(self, a: Instant, b: Instant, formula: "Formula") -> Quantity:
+        """Return a formula of the simplest hazard that is the same as this one through a cycle.
+
+        Once a waning is over, that is the comparator's, which may read one clock and not two.
+        """
+        return formula(self)
+
     def _hazard_at(self, t: Instant) -> Quantity:
         """Return the hazard just after an instant. It leaves out any jumps."""
         raise NotImplementedError
@@ -170,13 +177,18 @@ class Hazard:
             return Sum(tuple(h * (length * w / 2) for h, w in zip(hazards, weights, strict=True)))
 
         rough, close = gauss(2), gauss(3)
-        end = a.later(length + (STEP_TOLERANCE if self._has_jumps else -STEP_TOLERANCE))
+        end = a.later(length - STEP_TOLERANCE)
         is_whole = ~self._break_after(a.later(STEP_TOLERANCE)).is_before(end)
         if self._has_jumps:
-            is_whole = is_whole & (self._jump_at(a) < np.inf)
+            is_whole = (
+                is_whole & (self._jump_at(a) < np.inf) & (self._jump_at(a.later(length)) == 0)
+            )
         if self._opens_with_jump:
             is_whole = is_whole & (self._opening(a) == 0)
         return where(is_whole & (np.abs(close - rough) < _CYCLE_TOLERANCE), close, UNDEFINED)
+
+
+Formula = Callable[[Hazard], Quantity]
 
 
 class ClosedForm(Hazard):
@@ -260,6 +272,9 @@ class Rewritten(Hazard):
 
     def _halves(self, stay: Stay) -> tuple[Hazard, Instant, Hazard] | None:
         return self._form(stay)._halves(stay)
+
+    def _piecewise(self, a: Instant, b: Instant, formula: Formula) -> Quantity:
+        return self._form(a.stay)._piecewise(a, b, formula)
 
     def _hazard_at(self, t: Instant) -> Quantity:
         return self._form(t.stay)._hazard_at(t)
