@@ -423,11 +423,13 @@ cdef class Quadrature(Step):
     ) except -1 nogil:
         """Accept a lane's panel, or give it a smaller one."""
         cdef March* march = &self.marches[i]
-        cdef double left = march.position, right = march.right, allowed
+        cdef double left = march.position, right = march.right, allowed, size = fabs(integral)
         if isnan(integral) and self.time_of(left) > 1e6:
             integral, error, values = 0.0, 0.0, NULL  # A formula may overflow at absurd times.
-        if march.total == 0 and fabs(integral) > march.size and march.gone == 0:
-            march.size = fabs(integral)  # So that a root of time at the start is not chased.
+        if march.total == 0 and size > march.size and march.gone == 0:
+            if left == 0 and error > size and not self.rule.graded:  # A pole swamps the sum.
+                size = min(size, fabs(values[POINTS // 2 * stride]) * right)
+            march.size = max(march.size, size)  # So that a root of time at 0 is not chased.
         if self.absolute:
             allowed = TOLERANCE * (1 + fabs(integral))
         else:

@@ -245,8 +245,9 @@ class Shortfall(Hazard):
 
     def crossing(self, t: Instant, until: Instant) -> Instant:
         """Return when the two hazards cross, if they do before a break; or else that break."""
-        start = t.on(t.forward)
-        span = (minimum(until.on(t.forward), 2 * start + 1) - start) * (1 - 1e-9)
+        # A hazard such as t**0.004 crosses too early for the search to tell that time from 0.
+        start = maximum(t.on(t.forward), 1e-20)
+        span = np.clip(until.on(t.forward) - start, 0.0, start + 1) * (1 - 1e-9)
 
         def ratio(years: Quantity) -> Quantity:
             now = t.at(start + minimum(years, span), t.forward)
@@ -303,6 +304,9 @@ class Varying(Hazard):
         self.quantity, self.build, self._memoryless = quantity, build, memoryless
         self._parts = (build(quantity),)
         self.forward = "time_in_state" not in quantity._needs
+        if isinstance(self._parts[0], Steady):
+            # This is a clock's pace. The time must keep its digits near 0, as its log is taken.
+            self._integrand = "amount"
 
     def _then(self, t: Instant) -> Hazard:
         return self.build(at(self.quantity, **held_in_the_end(self.quantity, t.clocks)))

@@ -65,11 +65,14 @@ class Hazard:
         Whether it is a function of model time alone, whatever the time of entry.
     _repeats : int
         Roughly how many times its formulas repeat those of its parts.
+    _integrand : str
+        The kind of its `Integral`.
     """
 
     _parts: tuple["Hazard", ...] = ()
     _memoryless: bool = False
     _repeats: int = 1
+    _integrand = "hazard"
     _edges = EDGES
 
     def __init_subclass__(cls) -> None:
@@ -164,7 +167,7 @@ class Hazard:
             b.on(forward),
             breaks=breaks,
             jump=of_time(self._jump_at) if self._has_jumps else None,
-            kind="hazard",
+            kind=self._integrand,
             **more,
         )
 

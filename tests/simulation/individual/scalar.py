@@ -5,6 +5,7 @@ is integrated by `quad`, and every event time is sought by `brentq`.
 """
 
 import bisect
+import functools
 import itertools
 import math
 from collections import Counter
@@ -15,7 +16,12 @@ import numpy as np
 from scipy import integrate, optimize, special
 
 from hesimstats._kernels.vector import exponentials
-from hesimstats.simulation.individual.randomness import draw_keys, path_labels, transition_stream
+from hesimstats.simulation.individual.randomness import (
+    draw_keys,
+    named_stream,
+    path_labels,
+    transition_stream,
+)
 
 # No curve is read later than this on its clock.
 REACH = 16
@@ -282,25 +288,59 @@ class Stay(NamedTuple):
 
 
 class Risk(NamedTuple):
-    """A hazard, or with `less`, what it has above another. Both are functions of a `Stay`."""
+    """A hazard, or with `less`, what it has above another. Both are functions of a `Stay`.
+
+    `table` names the life table that the hazard is, if it is one.
+    """
 
     clock: str
     hazard: Callable
     less: Callable | None = None
+    table: str | None = None
 
 
-def event_time(risk, stay, stream, number, latest):
-    """Return the model time of a risk's event, or infinity if it is after `latest`."""
-    origin = stay.entry if risk.clock == "reset" else 0.0
+def event_time(risk, stay, stream, number, since, latest):
+    """Return the model time of a risk's event, or infinity if it is after `latest`.
+
+    Times are proposed from `since`, and those before the stay are passed over.
+    """
     hazard, less = risk.hazard(stay), risk.less and risk.less(stay)
-    t = stay.entry - origin
+    origin = stay.entry if risk.clock == "reset" else 0.0
+    t = since - origin
     while True:
         t = hazard.reaches(number(stream), t, latest - origin)
-        if less is None or t == math.inf:
-            return origin + t
-        if math.exp(-number(stream + NEXT_NUMBER)) * hazard.rate(t) >= less.rate(t):
+        if t == math.inf:
+            return t
+        offered = less and math.exp(-number(stream + NEXT_NUMBER)) * hazard.rate(t)
+        if origin + t >= stay.entry and (less is None or offered >= less.rate(t)):
             return origin + t
         stream += 2 * NEXT_NUMBER
+
+
+def streams_for_life(transitions):
+    """Return {(state, target, k): stream} for each life table that several states have.
+
+    Such a table makes one series of proposals in a life, if there is no way back from its target.
+    """
+
+    def onward(state, seen=frozenset()):
+        new = set(transitions.get(state, ())) - seen
+        return new.union(*(onward(each, seen | new) for each in new))
+
+    users, streams, ranks = {}, {}, Counter()
+    for state, row in transitions.items():
+        for target, risks in row.items():
+            met = Counter()
+            for k, risk in enumerate(risks):
+                if risk.table and state not in onward(target):
+                    key = target, risk.table, met[risk.table]
+                    users.setdefault(key, []).append((state, target, k))
+                    met[risk.table] += 1
+    for (target, *_), places in users.items():
+        if len(places) > 1:
+            streams |= dict.fromkeys(places, named_stream(f"to {target}#{ranks[target]}"))
+            ranks[target] += 1
+    return streams
 
 
 def random_numbers(seed, draw, row, replicate):
@@ -312,15 +352,18 @@ def random_numbers(seed, draw, row, replicate):
 
 def live(transitions, stay, numbers, horizon, max_age):
     """Yield a life's stays, from its first. `transitions` is {origin: {destination: risks}}."""
-    oldest = max_age - stay.patient["age"]
+    oldest, for_life = max_age - stay.patient["age"], streams_for_life(transitions)
     while stay.state in transitions:
         stay = stay._replace(visits=stay.visits + Counter([stay.state]))
         visit = stay.visits[stay.state]
         earliest, destination = (oldest, "Dead") if oldest <= horizon else (horizon, None)
         for target, risks in transitions[stay.state].items():
             for k, risk in enumerate(risks):
-                stream = transition_stream(stay.state, target, k)
-                time = event_time(risk, stay, stream, lambda s, v=visit: numbers(s, v), earliest)
+                stream, turn, since = transition_stream(stay.state, target, k), visit, stay.entry
+                if (stay.state, target, k) in for_life:
+                    stream, turn, since = for_life[stay.state, target, k], 1, 0.0
+                number = functools.partial(numbers, visit=turn)
+                time = event_time(risk, stay, stream, number, since, earliest)
                 if time < earliest:
                     earliest, destination = time, target
         yield stay._replace(exit=earliest, destination=destination)

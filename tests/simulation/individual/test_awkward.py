@@ -144,3 +144,22 @@ def test_a_floor_keeps_the_deaths_where_one_sex_runs_out_of_table(run):
     mixed = table.curve(age=60, sex={"male": 1 - 1e-6, "female": 1e-6})
     built = model({"A": {"Dead": exponential(0).floor(mixed)}}, horizon=2)
     assert_allclose(share(run(built, [0.5, 1.5]), "A"), [1, 0], atol=1e-5)
+
+
+def test_a_hazard_that_crosses_its_floor_a_moment_after_entry():
+    # The hazard 0.3 * t**0.004 reaches 0.06 at a time of 1e-175.
+    own = hs.curve("weibull_nma", a0=np.log(0.3), a1=0.004, clock="reset")
+    floored = own.floor(exponential(0.06)).hazard_ratio(0.8)
+    stops = [
+        model({"A": {"Dead": curve}}).simulate(1, 1, replicates=20, keep_paths=True).paths["stop"]
+        for curve in (floored, own.hazard_ratio(0.8))
+    ]
+    assert_allclose(*stops, rtol=1e-7)
+
+
+@pytest.mark.parametrize("shape", [0.3, 1.5])
+def test_a_clock_whose_pace_changes_keeps_its_digits_near_time_0(shape):
+    times = 10.0 ** np.arange(-30, 1, 5)
+    slowed = hs.curve("weibull", shape=shape, scale=1).time_ratio(np.exp(0.8 * hs.time))
+    found = hs.evaluate(slowed.cumhaz(hs.time), times=times)["value"]
+    assert_allclose(found, (-np.expm1(-0.8 * times) / 0.8) ** shape, rtol=1e-8)

@@ -32,8 +32,8 @@ RISKS = {
 TABLE = hs.life_table(pd.DataFrame(RISKS).rename_axis("age").reset_index(), open_ended=False)
 
 
-def seeds(default):
-    return range(int(os.environ.get("HESIMSTATS_RANDOM_MODELS", default)))
+def seeds(default, *awkward):
+    return sorted({*range(int(os.environ.get("HESIMSTATS_RANDOM_MODELS", default))), *awkward})
 
 
 class Lomax(hs.Family):
@@ -277,14 +277,17 @@ class RandomModel:
         def of_sex(s, sex):
             return scalar.life_table(RISKS[sex], s.patient["age"])
 
+        def by_sex(s):
+            return of_sex(s, ["female", "male"][s.patient["male"]])
+
+        def mixed(s):
+            return scalar.mixture([of_sex(s, "male"), of_sex(s, "female")], [0.6, 0.4])
+
         if self.random.random() < 0.6:
             own = TABLE.curve(sex=hs.where(MALE, "male", "female"))
-            return Curve(own, lambda s: of_sex(s, ["female", "male"][s.patient["male"]]), "forward")
-        return Curve(
-            TABLE.curve(sex={"male": 0.6, "female": 0.4}),
-            lambda s: scalar.mixture([of_sex(s, "male"), of_sex(s, "female")], [0.6, 0.4]),
-            "forward",
-        )
+            return Curve(own, by_sex, "forward", (scalar.Risk("forward", by_sex, table="own"),))
+        mix = TABLE.curve(sex={"male": 0.6, "female": 0.4})
+        return Curve(mix, mixed, "forward", (scalar.Risk("forward", mixed, table="mixed"),))
 
     def _ratio(self, verb, curve, low, high):
         # On the forward clock a curve has a past before the stay, with no time in the state.
@@ -373,11 +376,16 @@ class RandomModel:
 
     def floor(self, curve):
         background, seen = self._with_background(curve)
+
+        def own(s):  # In model time. Thinning reads only its rate.
+            hazard = curve.plain(s)
+            return scalar.Hazard(lambda t: hazard.rate(t - curve.origin(s)))
+
         return Curve(
             curve.package.floor(background.package),
             lambda s: scalar.floor(curve.plain(s), seen(s)),
             curve.clock,
-            (scalar.Risk(curve.clock, curve.plain), scalar.Risk(curve.clock, seen, curve.plain)),
+            (scalar.Risk(curve.clock, curve.plain), background.risks()[0]._replace(less=own)),
         )
 
     # Values
@@ -463,7 +471,7 @@ def population_utility(age, male):
     return 0.9508566 + 0.0212126 * male - 0.0002587 * age - 0.0000332 * age**2
 
 
-@pytest.mark.parametrize("seed", seeds(16))
+@pytest.mark.parametrize("seed", seeds(16, 41))
 def test_paths_and_totals_are_those_of_the_scalar_simulator(seed):
     model = RandomModel(seed, with_visits=True)
     run = model.package.simulate(2, seed, threads=1, replicates=2, keep_paths=True)
