@@ -101,4 +101,4 @@ def exponentials(
     cdef uint64_t[::1] out = keys
     for i in range(n):
         out[i] = mix(draw_keys[i] + labels[i]) + <uint64_t>(visits[i] - 1) * GOLDEN + stream
-    return -operate("log_positive", operate("uniform", keys.view(float), 0.0))
+    return -operate("log", operate("uniform", keys.view(float), 0.0))

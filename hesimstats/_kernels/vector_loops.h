@@ -1,10 +1,11 @@
 /* The loops of hs_loops, in plain C that compilers vectorise. Included once for each instruction
  * set, with HS_SET, HS_NAME, HS_TARGET and HS_FMA defined. */
-#include "vector_maths.h"
-
 #define HS_LOOP(type, name) static HS_TARGET type HS_NAME(name)
 #define HS_EACH(i, n) for (ptrdiff_t i = 0; i < (n); i++)
+#define HS_OPERANDS \
+    double *out, const double *a, const double *b, const double *c, int varying, ptrdiff_t n
 
+#include "vector_maths.h"
 #include "vector_operations.h"
 #include "vector_polynomials.h"
 

@@ -1,9 +1,6 @@
 /* The interpreter's elementwise operations, named after NumPy's. Included once for each
  * instruction set. All pass on a NaN, which is how a refused input reaches the result. */
 
-#define HS_OPERANDS \
-    double *out, const double *a, const double *b, const double *c, int varying, ptrdiff_t n
-
 /* One loop for each choice of the operands that vary; x, y and z are the lane's values. */
 #define HS_CASE(mask, value)                                        \
     case mask:                                                      \
@@ -25,22 +22,10 @@
     HS_OPERATION(name, 7, HS_CASE(1, value) HS_CASE(2, value) HS_CASE(3, value)            \
                  HS_CASE(4, value) HS_CASE(5, value) HS_CASE(6, value) HS_CASE(7, value))
 #define HS_TRUTH(test) hs_unless((test) ? 1.0 : 0.0, isunordered(x, y))
-#define HS_CLAMPED(name, lowest)                                                        \
-    HS_LOOP(void, op_##name)(HS_OPERANDS) {                                             \
-        double low = hs_unseen(lowest), high = hs_unseen(710.0);                        \
-        HS_LANEWISE HS_EACH(i, n)                                                       \
-            out[i] = HS_NAME(name##_one)(hs_at_least(hs_at_most(a[i], high), low));     \
-        (void)b, (void)c, (void)varying;                                                \
-    }
 
 HS_UNARY(negative, -x)
 HS_UNARY(absolute, fabs(x))
 HS_UNARY(sqrt, sqrt(x))
-HS_CLAMPED(exp, -746.0)
-HS_CLAMPED(expm1, -40.0)
-HS_UNARY(log, HS_NAME(log_one)(x))
-HS_UNARY(log1p, HS_NAME(log1p_one)(x))
-HS_UNARY(ndtri, HS_NAME(ndtri_one)(x))
 HS_UNARY(floor, floor(x))
 HS_UNARY(ceil, ceil(x))
 HS_UNARY(trunc, trunc(x))
@@ -78,9 +63,6 @@ HS_TERNARY(advance, hs_double(hs_bits(x) + hs_bits(y) * (uint32_t)hs_bits(z + HS
 /* The uniform number of a key in a stream: an odd multiple of 2^-53, and so never 0 or 1. */
 HS_BINARY(uniform, hs_double(hs_mix(hs_bits(x) + hs_bits(y)) >> 12 | UINT64_C(0x3FF0000000000000))
                        - 0.99999999999999988898)
-
-/* log, for numbers known to be positive, finite and normal. */
-HS_UNARY(log_positive, HS_NAME(log_normal)(x, 0.0))
 
 /* erfcx, for numbers known to be at least 0. */
 HS_UNARY(erfcx_positive, HS_NAME(erfcx_one)(x))
@@ -123,7 +105,7 @@ static const hs_named_operation HS_NAME(operations)[] = {
     HS_LISTED(less), HS_LISTED(less_equal), HS_LISTED(equal), HS_LISTED(not_equal),
     HS_LISTED(logical_and), HS_LISTED(logical_or), HS_LISTED(times), HS_LISTED(over),
     HS_LISTED(gain), HS_LISTED(provided), HS_LISTED(multiply_add), HS_LISTED(where),
-    HS_LISTED(check), HS_LISTED(advance), HS_LISTED(uniform), HS_LISTED(log_positive),
-    HS_LISTED(whole_power), HS_LISTED(erfcx_positive), HS_LISTED(ndtri),
+    HS_LISTED(check), HS_LISTED(advance), HS_LISTED(uniform), HS_LISTED(whole_power),
+    HS_LISTED(erfcx_positive), HS_LISTED(ndtri),
     {NULL, NULL},
 };

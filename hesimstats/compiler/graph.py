@@ -25,7 +25,7 @@ _EFFECTS = frozenset({"tally", "transfer", "record", "store"})
 COSTS = {
     **dict.fromkeys(LEAVES, 0),
     **dict.fromkeys(["divide", "over", "sqrt", "lookup"], 3),
-    **dict.fromkeys(["exp", "expm1", "log", "log1p", "log_positive", "uniform", "search"], 8),
+    **dict.fromkeys(["exp", "expm1", "log", "log1p", "uniform", "search"], 8),
     **dict.fromkeys(["erfcx_positive", "whole_power"], 10),
     "ndtri": 25,
     **dict.fromkeys(["function", "gamma_table", "spline_root"], 40),
@@ -141,8 +141,9 @@ class Graph:
         return self("multiply", a, b) if is_plain else None
 
     def _divide(self, a: Value, b: Value) -> Value | None:
-        if a.op == "log_positive" and not (b.varies & PATH or b.loops or b.equals(1)):
-            return self("multiply", a, self("divide", 1.0, b))  # A random number over a shape.
+        # Multiplying is quicker but rounds twice, which is harmless only for a random number.
+        if _is_random(a) and not (b.varies & PATH or b.loops or b.equals(1)):
+            return self("multiply", a, self("divide", 1.0, b))
         return self._over(a, b)
 
     def _over(self, a: Value, b: Value) -> Value | None:
@@ -152,11 +153,7 @@ class Graph:
         return a.args[0] if a.op == "negative" else None
 
     def _log(self, a: Value) -> Value | None:
-        if a.op == "exp":
-            return a.args[0]
-        if a.op == "negative" and a.args[0].op == "log_positive":  # A unit exponential.
-            return self.raw("log_positive", a) if a.args[0].args[0].op == "uniform" else None
-        return None
+        return a.args[0] if a.op == "exp" else None
 
     def _check(self, a: Value, low: Value, high: Value) -> Value | None:
         if a.op == "exp" and low.op == high.op == "constant" and low.detail >= 0 < high.detail:
@@ -196,6 +193,11 @@ class Graph:
 
     def _less(self, a: Value, b: Value) -> Value | None:
         return self("less", a.args[0], b.args[0]) if a.op == b.op == "exp" else None
+
+
+def _is_random(value: Value) -> bool:
+    """Return whether a value is a uniform number, its exponential, or the log of that."""
+    return _is_random(value.args[0]) if value.op in ("log", "negative") else value.op == "uniform"
 
 
 def reachable(

@@ -205,7 +205,7 @@ class StayWriter:
         self, stream: int, turn: Quantity | None = None, key: Quantity | None = None
     ) -> Quantity:
         """Return the same as a unit exponential."""
-        return -Instruction("log_positive", self.uniform(stream, turn, key))
+        return -np.log(self.uniform(stream, turn, key))
 
     def count(self, account: str) -> None:
         """Add 1 to an account for each path that passes, whatever its weight."""
