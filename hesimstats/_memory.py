@@ -1,7 +1,11 @@
-"""The size check that comes before any large allocation or long run."""
+"""Large arrays, and the size check that comes before any large allocation or long run."""
 
+import math
 from collections.abc import Iterator, Sized
 from pathlib import Path
+
+import numpy as np
+from numpy.typing import DTypeLike
 
 from hesimstats.errors import InputError
 
@@ -9,6 +13,7 @@ from hesimstats.errors import InputError
 _SMALL = 2**25
 # An estimate leaves out passing copies, so a request may take only this much of what is free.
 _USABLE = 0.75
+_HUGE_PAGE = 2**21
 _OWN_CGROUPS, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
@@ -23,6 +28,20 @@ def require_memory(size: float, what: str, remedy: str) -> None:
             f"{_gigabytes(_USABLE * max(free, 0))}, given {source} and what it holds already. "
             f"{remedy}"
         )
+
+
+def on_huge_pages(shape: tuple[int, ...], dtype: DTypeLike = float) -> np.ndarray:
+    """Return an empty array that, if large, starts a huge page and has room to fill its last.
+
+    NumPy asks Linux for huge pages, but an array's ends then lie on hundreds of small ones, which
+    take longer to map than the array takes to fill.
+    """
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    if size < _HUGE_PAGE // 2:
+        return np.empty(shape, dtype)
+    room = np.empty(size + 2 * _HUGE_PAGE, np.uint8)
+    first = -room.ctypes.data % _HUGE_PAGE
+    return room[first : first + size].view(dtype).reshape(shape)
 
 
 def require_list(values: object, what: str, each: int) -> None:

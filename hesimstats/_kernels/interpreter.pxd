@@ -35,7 +35,6 @@ cdef class Machine:
     cdef readonly Py_ssize_t failed
     cdef double evidence[4]
     cdef list kept
-    cdef dict tables  # Copies that steps share.
     cdef unsigned char* spare
     cdef Py_ssize_t room
     cdef object poll

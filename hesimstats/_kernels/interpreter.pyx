@@ -39,7 +39,7 @@ cdef class Machine:
 
     def __init__(self, registers, sources, constants, strict=False, poll=None):
         cdef Py_ssize_t k
-        self.loops, self.kept, self.tables, self.poll = chosen_loops(), [], {}, poll
+        self.loops, self.kept, self.poll = chosen_loops(), [], poll
         self.strict, self.failed = strict, -1
         self.register_count, self.source_count = registers, sources
         self.registers = <Register*>self.allocate(registers * sizeof(Register))

@@ -10,8 +10,7 @@ lanes are a few cases, such as men and women, each one's panels are laid once an
 and the bits are the same.
 """
 
-import numpy as np
-from numpy.polynomial import chebyshev, polynomial
+from hesimstats._kernels import chebyshev
 
 cimport cython
 from libc.math cimport INFINITY, NAN, fabs, fmod, isnan, sqrt
@@ -31,28 +30,15 @@ cdef enum:
     MOST_SPLITS = 200_000
 
 # On a panel's two highest terms; the error that is left is tens of times smaller.
-cdef double TOLERANCE = 1e-8
+TOLERANCE = 1e-8
 # A jump this soon after the time asked for has happened, as with any step.
 cdef double SLACK = 1e-9
 # Later than this counts as never.
 cdef double LONGEST = 1e150
 
 
-cdef Rule chebyshev_rule():
-    # The extreme points, moved just inside the panel so that they stay off its breaks.
-    nodes = -np.cos(np.linspace(0, np.pi, POINTS)) * (1 - 1e-7)
-    series = np.linalg.inv(chebyshev.chebvander(nodes, POINTS - 1))
-    running = chebyshev.chebint(series, lbnd=-1)
-    divided = [polynomial.polydiv(chebyshev.cheb2poly(c), [1, 1])[0] for c in running.T]
-    cdef Rule rule
-    rule.nodes = list(nodes + 1)
-    rule.weights = np.vstack(
-        [series[POINTS - 2:], running.sum(axis=0), np.transpose(divided)]
-    ).tolist()
-    return rule
-
-
-cdef Rule CHEBYSHEV = chebyshev_rule()
+CHEBYSHEV.graded, CHEBYSHEV.lowest = True, -1e30
+CHEBYSHEV.nodes[:], CHEBYSHEV.weights[:] = chebyshev.integration(POINTS)
 
 
 cdef struct March:
@@ -324,11 +310,9 @@ cdef class Quadrature(Step):
     cdef int open_segments(self) except -1 nogil:
         cdef Py_ssize_t j, n = self.fresh_count
         cdef March* march
-        cdef double t, following, stop = NAN, last = NAN
+        cdef double following, stop = NAN, last = NAN
         for j in range(n):
-            # Late enough that a break at t is behind it, whatever the rounding.
-            t = self.marches[self.fresh[j]].stop
-            self.left[j] = t + 1e-11 * max(fabs(t), min(1e6 * fabs(t), 1.0)) + 1e-300
+            self.left[j] = just_after(self.marches[self.fresh[j]].stop)
         cdef const Register* found = self.call(self.breaks, self.fresh, self.left, n)
         self.fresh_count = 0
         for j in range(n):

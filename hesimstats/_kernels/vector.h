@@ -130,6 +130,8 @@ typedef struct {
     void (*panel_values)(double *, const hs_panel *, const int32_t *, ptrdiff_t);
     void (*table_values)(double *, const hs_panel *, ptrdiff_t, double, ptrdiff_t);
     void (*panel_roots)(double *, const hs_panel *, const int32_t *, ptrdiff_t);
+    void (*panel_mix)(hs_panel *, const hs_panel *, const double *);
+    void (*panel_blends)(hs_panel *, const hs_panel *, const int32_t *, const double *, ptrdiff_t);
 } hs_loops;
 
 #endif

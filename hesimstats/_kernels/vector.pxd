@@ -57,6 +57,8 @@ cdef extern from "vector.h" nogil:
         void (*panel_values)(double*, const Panel*, const int32_t*, count) noexcept nogil
         void (*table_values)(double*, const Panel*, count, double, count) noexcept nogil
         void (*panel_roots)(double*, const Panel*, const int32_t*, count) noexcept nogil
+        void (*panel_mix)(Panel*, const Panel*, values) noexcept nogil
+        void (*panel_blends)(Panel*, const Panel*, const int32_t*, values, count) noexcept nogil
 
 cdef const Loops* chosen_loops() noexcept nogil
 cdef Operation operation_named(str name) except NULL

@@ -85,7 +85,7 @@ static const hs_loops HS_NAME(table) = {
     HS_NAME(sum),               HS_NAME(dot),          HS_NAME(cells),
     HS_NAME(invert_cubics),     HS_NAME(panel_nodes),  HS_NAME(panel_sums),
     HS_NAME(panel_polynomials), HS_NAME(panel_values), HS_NAME(table_values),
-    HS_NAME(panel_roots),
+    HS_NAME(panel_roots),       HS_NAME(panel_mix),    HS_NAME(panel_blends),
 };
 
 #undef HS_SET

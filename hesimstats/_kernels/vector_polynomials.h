@@ -256,3 +256,35 @@ HS_LOOP(void, panel_roots)(double *y, const hs_panel *panels, const int32_t *whi
         }
     }
 }
+
+/* The sum of HS_POINTS panels of one stretch of time, each times its weight. */
+HS_INLINE HS_TARGET void HS_NAME(mixed)(hs_panel *out, const hs_panel *panels, const double *w) {
+    /* before, integral and c lie side by side. */
+    const size_t first = offsetof(hs_panel, before), stride = sizeof(hs_panel) / sizeof(double);
+    const double *parts = (const double *)((const char *)panels + first);
+    double *sums = (double *)((char *)out + first);
+    HS_LANEWISE HS_KEEP_LOOP HS_EACH(k, HS_POINTS + 2) {
+        double total = w[0] * parts[k];
+        HS_UNROLLED for (int j = 1; j < HS_POINTS; j++) {
+            total = HS_FMA(w[j], parts[j * stride + k], total);
+        }
+        sums[k] = total;
+    }
+    out->left = panels->left, out->right = panels->right, out->pace = panels->pace;
+}
+
+HS_LOOP(void, panel_mix)(hs_panel *out, const hs_panel *panels, const double *weights) {
+    HS_NAME(mixed)(out, panels, weights);
+}
+
+/* Each lane's panel, from the one for each power of its x in the stretch that `which` names. */
+HS_LOOP(void, panel_blends)(hs_panel *out, const hs_panel *panels, const int32_t *which,
+                            const double *x, ptrdiff_t n) {
+    HS_EACH(i, n) {
+        double powers[HS_POINTS] = {1.0, x[i]};
+        HS_UNROLLED for (int j = 2; j < HS_POINTS; j++) {
+            powers[j] = powers[j / 2] * powers[j - j / 2];
+        }
+        HS_NAME(mixed)(out + i, panels + which[i] * HS_POINTS, powers);
+    }
+}

@@ -28,8 +28,8 @@ COSTS = {
     **dict.fromkeys(["exp", "expm1", "log", "log1p", "uniform", "search"], 8),
     **dict.fromkeys(["erfcx_positive", "whole_power"], 10),
     "ndtri": 25,
-    **dict.fromkeys(["function", "gamma_table", "spline_root"], 40),
-    **dict.fromkeys(["gamma", "integral", "loop", "call"], 500),
+    **dict.fromkeys(["function", "smooth", "spline_root"], 40),
+    **dict.fromkeys(["gamma", "integral", "surface", "loop", "call"], 500),
 }
 
 

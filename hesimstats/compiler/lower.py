@@ -7,7 +7,7 @@ compiled: what reads a variable of the program, and what would fill an array of 
 """
 
 import math
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import reduce
@@ -28,6 +28,7 @@ from hesimstats.compiler.graph import (
     Value,
     reachable,
 )
+from hesimstats.compiler.predictor import by_predictor
 from hesimstats.compiler.proportional import factored
 from hesimstats.compiler.text import as_numbers, with_text
 from hesimstats.errors import ConvergenceError, InputError, quoted
@@ -51,6 +52,8 @@ from hesimstats.quantities.variables import Column, Variable
 _GAMMA = ("gamma_cumhaz", "gamma_log_hazard", "gamma_inverse")
 # Longer sums are added up in parts, so that the graph stays shallow.
 _LONGEST_CHAIN = 32
+# A smooth function counts as a loop this deep wherever it stands, so that equal ones are one.
+_SMOOTH_DEPTH = 100
 
 
 def _is_truth(value: Value) -> bool:
@@ -149,6 +152,8 @@ class Lowering:
         The variables that hold text.
     is_walked : bool
         Whether the lanes are paths, of one draw and strategy.
+    is_varied : bool
+        Whether they are of too many kinds of patient for each kind to get a table of an integral.
     """
 
     def __init__(
@@ -158,8 +163,10 @@ class Lowering:
         strict: bool = False,
         labels: frozenset[str] = frozenset(),
         is_walked: bool = False,
+        is_varied: bool = False,
     ) -> None:
         self.labels, self.is_walked, self._subject = labels, is_walked, ""
+        self.is_varied = is_varied
         self._time: Value | None = None
         # For some of the refusers, by position, what they were met in.
         self.subjects: dict[int, str] = {}
@@ -225,7 +232,12 @@ class Lowering:
                 parts = getattr(node, "ufunc", None), *map(self._form, node.operands)
             elif isinstance(node, Constant):
                 parts = (node.value,)
-            elif type(node) in (Variable, Column):
+            elif isinstance(node, Term):
+                parts = id(node.matrix.design), node.position, *map(self._form, node.covariates)
+            # A patient's column is the same under a comparator.
+            elif type(node) in (Variable, Column) or (
+                isinstance(node, Column) and node.key in self.by_patient
+            ):
                 parts = node._needs
             self._facts["form", id(node)] = node, self._places.setdefault(parts, len(self._places))
         return self._facts["form", id(node)][1]
@@ -281,13 +293,11 @@ class Lowering:
                 x, low, high = each(node.operand, node.low, node.high)
                 return self._audit(node, x, low, high, bindings)
             case p.At():
-                own = dict(zip(node.variables, each(*node.variables.values()), strict=True))
-                inner = Bindings(own, bindings, bindings.depth, bindings.snaps)
-                return self(node.operand, inner, text)
+                return self._at(node, bindings, text)
             case p.Lookup():
-                return g.raw("lookup", *each(node.row, node.column), detail=self._table(node.table))
+                return g.raw("lookup", *each(node.row, node.column), detail=self.table(node.table))
             case p.Search():
-                detail = self._table(node.table), node.inclusive
+                detail = self.table(node.table), node.inclusive
                 return g.raw("search", *each(node.row, node.value), detail=detail)
             case p.SplineRoot():
                 return g.raw("spline_root", *each(node.height, *node.coefficients), detail=node)
@@ -311,7 +321,8 @@ class Lowering:
             return self.input(node, text)
         raise InputError(f"{node!r} is a probability per cycle, and cannot vary within a curve.")
 
-    def _table(self, table: Node) -> int:
+    def table(self, table: Node) -> int:
+        """Return a table's position. Equal tables share one."""
         key = table.rows.tobytes() if isinstance(table, p.Table) else id(table)
         return self._place(self.tables, (key, np.shape(getattr(table, "rows", ()))), table)
 
@@ -353,12 +364,42 @@ class Lowering:
         return g.raw("function", *args, detail=name)
 
     def _gamma(self, name: str, x: Value, q: Value) -> Value:
-        """Return a function of the generalised gamma, from a table if a draw's paths share one."""
+        """Return a function of the generalised gamma, which is smooth in the log of a hazard."""
+        g, is_inverse = self.graph, name == "gamma_inverse"
+
+        def function(x: Value) -> Value:
+            return g.raw("gamma", g("exp", x) if is_inverse else x, q, detail=name)
+
+        width = g("divide", 0.625, g("fmax", g("absolute", q), 1.0))
+        found = self._smooth(function, g("log", x) if is_inverse else x, width, "cumhaz" in name)
+        return found or g.raw("gamma", x, q, detail=name)
+
+    def _smooth(
+        self, function: Callable[[Value], Value], x: Value, width: Value, in_logs: bool
+    ) -> Value | None:
+        """Return a function as read from polynomials, if all of a draw's paths can share those."""
+        if not self.is_walked or x.loops >> _SMOOTH_DEPTH:
+            return None
         g = self.graph
-        if not self.is_walked or q.varies & (PATH | MEMORY) or q.loops:
-            return g.raw("gamma", x, q, detail=name)
-        value = g.raw("gamma_table", g("log", x) if name == "gamma_inverse" else x, q, detail=name)
-        return g("exp", value) if name == "gamma_cumhaz" else value
+        formula = function(g("multiply", g.bound(_SMOOTH_DEPTH, 0), width))
+        formula = g("log", formula) if in_logs else formula
+        if formula.varies & PATH or formula.loops != 1 << _SMOOTH_DEPTH:
+            return None
+        cells = g("multiply", x, g("divide", 1.0, width))
+        value = g.raw("smooth", cells, detail=(_SMOOTH_DEPTH, formula), inner=(formula,))
+        return g("exp", value) if in_logs else value
+
+    def _at(self, node: p.At, bindings: Bindings, text: bool) -> Value:
+        own = {key: self(x, bindings) for key, x in node.variables.items()}
+        if isinstance(node, p.Smooth):
+            ((key, x),) = own.items()
+
+            def function(x: Value) -> Value:
+                return self(node.operand, Bindings({key: x}, bindings, _SMOOTH_DEPTH + 1))
+
+            if found := self._smooth(function, x, self(node.width, bindings), node.in_logs):
+                return found
+        return self(node.operand, Bindings(own, bindings, bindings.depth, bindings.snaps), text)
 
     def _snapped(self, node: Operation, x: Value, other: Value | None = None) -> Value:
         """Move the first operand onto a jump that it misses by rounding alone."""
@@ -402,7 +443,7 @@ class Lowering:
         position = self(index, bindings)
         options = [self(option, bindings, text) for option in node.options]
         if len(options) > 3 and all(option.op == "constant" for option in options):
-            table = self._table(p.Table([option.detail for option in options]))
+            table = self.table(p.Table([option.detail for option in options]))
             return g.raw("lookup", g.constant(0.0), position, detail=table)
 
         def among(first: int, last: int) -> Value:
@@ -431,7 +472,7 @@ class Lowering:
         x = g("add", x, STEP_TOLERANCE * snaps)
         if 1 < len(node.starts) <= 4:
             return self._total([g("less_equal", start, x) for start in node.starts[1:]])
-        table = self._table(p.Table(node.starts[1:]))
+        table = self.table(p.Table(node.starts[1:]))
         return g.raw("search", g.constant(0.0), x, detail=(table, True))
 
     def _level_index(self, node: LevelIndex, bindings: Bindings) -> Value:
@@ -463,10 +504,24 @@ class Lowering:
         parts = [self(x, inner) for x in formulas if x is not None]
         # Patients can share an integral only if they share its start and its breaks.
         may_share = self.by_patient and not (args[0].varies | parts[0].varies) & PATH
+        may_share = may_share and node.kind != "amount" and node.jump is None and not g.strict
         factor = g.constant(1.0)
-        if may_share and node.kind == "hazard" and node.jump is None and not g.strict:
+        if may_share:
             factor, parts[1] = factored(g, parts[1], bindings.depth)
         if node.target is not None:
             args[-1] = g("divide", args[-1], factor)
         integral = g.raw("integral", *args, detail=detail, inner=tuple(parts))
+        is_plain_hazard = node.kind == "hazard" and node.running is None
+        if may_share and factor.equals(1) and is_plain_hazard and self.is_varied:
+            return self._from_a_surface(integral, bindings.depth)
         return integral if node.target is not None else g("multiply", integral, factor)
+
+    def _from_a_surface(self, integral: Value, depth: int) -> Value:
+        """Return a hazard's integral as read from a surface, wherever one can be fitted."""
+        g, (start, _, *ends), (breaks, hazard) = self.graph, integral.args, integral.inner
+        found = by_predictor(g, hazard, g.bound(depth, 1))
+        if found is None or start.loops | (breaks.loops | hazard.loops) & ~(1 << depth):
+            return integral
+        x, hazard = found
+        surface = g.raw("surface", x, start, *ends, detail=(depth,), inner=(breaks, hazard))
+        return g("where", g("isnan", surface), integral, surface)

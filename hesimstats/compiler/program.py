@@ -1,12 +1,20 @@
 """A scheduled program set up on the interpreter, and the error for a value that it refused."""
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
-from hesimstats._kernels import functions, interpreter, quadrature, walker
+from hesimstats._kernels import accounts as kept
+from hesimstats._kernels import (
+    functions,
+    interpreter,
+    quadrature,
+    smooth,
+    splines,
+    surfaces,
+    tables,
+)
 from hesimstats.compiler.graph import COSTS, ELEMENTWISE
 from hesimstats.compiler.lower import Input, Lowering
 from hesimstats.compiler.schedule import Instruction, Routine, Scheduler
@@ -41,6 +49,8 @@ class Program:
         poll: Callable[[], None] | None = None,
     ) -> None:
         self.lowering, self.scope, self.memory, self.accounts = lowering, scope, memory, accounts
+        self._tables: dict[tuple[int, bool | None], tables.Table] = {}
+        self._cells: dict[Hashable, smooth.Cells] = defaultdict(smooth.Cells)
         self.sources = {name: k for k, name in enumerate(sources)}
         # The constants' registers, numbered below 0, come after the others.
         self.size = scheduler.registers + len(scheduler.constants)
@@ -82,14 +92,15 @@ class Program:
                 return functions.Function(*where, detail)
             case "gamma":
                 return functions.LogGamma(*where, detail)
-            case "gamma_table":
-                return functions.GammaTable(*where, detail)
+            case "smooth":
+                cells = self._cells[detail, len(instruction.routines[0].captures)]
+                return smooth.Smooth(*where, *routines, cells)
             case "lookup":
-                return functions.Lookup(*where, self._rows(detail))
+                return tables.Lookup(*where, self._table(detail))
             case "search":
-                return functions.Search(*where, self._rows(detail[0]), detail[1])
+                return tables.Search(*where, self._table(*detail))
             case "spline_root":
-                return functions.SplineRoot(*where, detail.knots, detail.basis)
+                return splines.SplineRoot(*where, detail.knots, detail.basis)
             case "integral":
                 _, present, kind, positive, check = detail
                 parts = [routines.pop(0) if is_present else None for is_present in present]
@@ -97,14 +108,21 @@ class Program:
                 return quadrature.Quadrature(
                     *where, *parts, is_graded, is_absolute, positive, check
                 )
+            case "surface":
+                return surfaces.Surface(*where, *routines)
         assert self.accounts is not None
         if op == "transfer":
             account, times, origin = detail
-            return walker.Transfer(*where, times.rows, self.accounts[account], origin)
-        return {"tally": walker.Tally, "record": walker.Record}[op](*where, self.accounts[detail])
+            return kept.Transfer(*where, self._table(times, False), self.accounts[account], origin)
+        return {"tally": kept.Tally, "record": kept.Record}[op](*where, self.accounts[detail])
 
-    def _rows(self, table: int) -> np.ndarray:
-        return self.scope(self.lowering.tables[table]).rows
+    def _table(self, position: int, inclusive: bool | None = None) -> tables.Table:
+        """Return a table for look-ups or, given `inclusive`, for searches. Steps share it."""
+        if (position, inclusive) not in self._tables:
+            rows = self.scope(self.lowering.tables[position]).rows
+            made = tables.Table(rows) if inclusive is None else tables.SortedTable(rows, inclusive)
+            self._tables[position, inclusive] = made
+        return self._tables[position, inclusive]
 
     def refusal(self, place: str, at_fault: Callable[[Input], object]) -> Exception | None:
         """Return the error for the first check that failed in a strict run, if one did.

@@ -140,8 +140,9 @@ class Scheduler:
         routines = []
         if value.op == "loop":
             routines = [self._inner(region, value.inner, value.detail[0], len(operands))]
-        elif value.op == "integral":
-            routines = [self._inner(region, [part], value.detail[0], 1) for part in value.inner]
+        elif value.inner:
+            count = 2 if value.op == "surface" else 1
+            routines = [self._inner(region, [x], value.detail[0], count) for x in value.inner]
         return Instruction(value.op, self._new(), operands, value.detail, routines)
 
     def _is_lazy(self, value: Value, region: _Region) -> bool:

@@ -75,9 +75,10 @@ class Mixture(Several, Cumulative):
         if not self._has_jumps:
             return size
         # Asked of the groups, so that whether the event is certain needs no cumulative hazard.
-        pairs = zip(self.options, self._shares, strict=True)
-        over = [np.isinf(group._jump_at(t)) | (share == 0) for group, share in pairs]
-        return where(reduce(np.logical_and, over), np.inf, minimum(size, 700.0))
+        jumps = [group._jump_at(t) for group in self.options]
+        over = [np.isinf(x) | (share == 0) for x, share in zip(jumps, self._shares, strict=True)]
+        size = where(Sum(tuple(jumps)) > 0, minimum(size, 700.0), 0.0)
+        return where(reduce(np.logical_and, over), np.inf, size)
 
     def _hazard_at(self, t: Instant) -> Quantity:
         pairs = zip(self._shares, self._relative(t)[1], strict=True)

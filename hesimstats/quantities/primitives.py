@@ -182,6 +182,20 @@ def at(quantity: Quantity, /, **variables: Quantity) -> Quantity:
     return At(quantity, read) if read else quantity
 
 
+class Smooth(At):
+    """A costly function at x, which many paths may read from polynomials, each about `width` long.
+
+    One that is `in_logs` is positive, and it is its log that is smooth.
+    """
+
+    def __init__(
+        self, function: "Formula", x: Quantity, width: Any, *, in_logs: bool = False
+    ) -> None:
+        argument = variable()
+        super().__init__(function(argument), {argument.key: x})
+        self.width, self.in_logs = as_quantity(width), in_logs
+
+
 class Table(Node):
     """Rows of numbers for `Lookup` and `Search`. It evaluates to itself, or to another table.
 

@@ -15,8 +15,9 @@ from hesimstats._kernels import loggamma
 from hesimstats.compiler.grid import on_arrays
 from hesimstats.curves.families.closed_form import log_time_start, may_hold, quietly
 from hesimstats.curves.families.family import Family, Values, typical_time
-from hesimstats.quantities.primitives import Special, over, times
-from hesimstats.quantities.quantity import Quantity
+from hesimstats.quantities.primitives import Smooth, Special, over, times
+from hesimstats.quantities.quantity import Quantity, traced
+from hesimstats.quantities.roots import first_time_at
 
 # Below this P the generalised F's survival is within 1e-10 of the generalised gamma's, while near
 # Q = 0 the incomplete beta function starts to lose its digits.
@@ -155,16 +156,41 @@ class GenF(_BothAtOnce):
         # Time 0 is read just after it, where the hazard is at its limit for any practical purpose.
         x = np.log(np.maximum(t, 1e-300))
         w = (x - mu) / sigma
-        log_hazard, cumhaz = _log_f(w, q, np.maximum(p, _NEGLIGIBLE_P))
+        log_hazard, cumhaz = _smooth_log_f(w, q, np.maximum(p, _NEGLIGIBLE_P))
         if may_hold(is_limit := p <= _NEGLIGIBLE_P):
             limits = _log_gamma(w, q)
             log_hazard = np.where(is_limit, limits[0], log_hazard)
             cumhaz = np.where(is_limit, limits[1], cumhaz)
         return log_hazard - x - np.log(sigma), np.where(t == 0, 0.0, cumhaz)
 
+    def _inverse_formula(self, cumhaz: Quantity, **parameters: Quantity) -> Quantity | None:
+        if type(self) is not GenF:
+            return super()._inverse_formula(cumhaz, **parameters)
+
+        def at_mu_0(t: Quantity) -> Quantity | None:
+            return traced(self.cumhaz, t, **parameters | {"mu": 0.0})
+
+        def searched(log_cumhaz: Quantity) -> Quantity:
+            return first_time_at(at_mu_0, np.exp(log_cumhaz))
+
+        width = _width(parameters["Q"], parameters["P"])
+        return np.exp(parameters["mu"]) * Smooth(searched, np.log(cumhaz), width, in_logs=True)
+
     def start(self, t: np.ndarray, event: np.ndarray) -> dict[str, float]:
         centre, spread = log_time_start(t, event)
         return {"mu": centre, "sigma": 0.7 * spread, "Q": 0.3, "P": 1.0}
+
+
+def _width(q: Values, p: Values) -> Values:
+    """Return about how far the generalised F's functions go before they bend."""
+    return 0.625 / np.sqrt(np.maximum(q * q + 2 * p, 1.0))
+
+
+def _smooth_log_f(w: Values, q: Values, p: Values) -> tuple[Values, Values]:
+    if not isinstance(w, Quantity):
+        return _log_f(w, q, p)
+    log_hazard = Smooth(lambda w: _log_f(w, q, p)[0], w, _width(q, p))
+    return log_hazard, Smooth(lambda w: _log_f(w, q, p)[1], w, _width(q, p), in_logs=True)
 
 
 def _log_f(w: Values, q: Values, p: Values) -> tuple[np.ndarray, np.ndarray]:

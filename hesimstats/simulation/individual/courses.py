@@ -52,7 +52,7 @@ from hesimstats.simulation.spec.population import Population
 from hesimstats.simulation.spec.rewards import Term, uses_history
 
 # The interpreter keeps tables for this many kinds of patient.
-_MOST_CASES = 4
+MOST_CASES = 4
 # Undoing more discount than exp(-8) would magnify the table's error too much.
 _MOST_UNDONE = 8.0
 # So would taking a sum from a table that had reached this many times the amount in typical years.
@@ -265,7 +265,7 @@ class Tables:
             return False
         keys = frozenset().union(*map(self.lowering.varies_by, read)) & self.lowering.by_patient
         columns = [key.removeprefix("column:") for key in keys]
-        return len(self.population.profiles(columns)[0]) <= _MOST_CASES
+        return len(self.population.profiles(columns)[0]) <= MOST_CASES
 
     def _on_one_clock(self, course: Course) -> tuple[Course, Quantity] | None:
         """Return the course of a stay entered at 0, and how far ahead of this stay's it runs."""

@@ -3,7 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from hesimstats._kernels.walker import running_shares
+from hesimstats._kernels.accounts import running_shares
+from hesimstats._memory import on_huge_pages
 from hesimstats.simulation.individual.paths import Floats
 
 # The weight that enters a state, less that which leaves, before each time and after the last.
@@ -17,7 +18,7 @@ class Occupancy:
     """
 
     def __init__(self, shape: tuple[int, ...], totals: Floats, is_split: bool) -> None:
-        self._shares, self._totals = np.empty(shape), totals
+        self._shares, self._totals = on_huge_pages(shape), totals
         self._changes = np.zeros((*shape[:-1], shape[-1] + 1), np.int64) if is_split else None
 
     def add(self, rows: slice, groups: slice, changes: Changes) -> None:

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from hesimstats._kernels import walker
+from hesimstats._kernels.accounts import Rows
+from hesimstats._memory import on_huge_pages
 from hesimstats.compiler.graph import LEAVES, MEMORY, PATH, Value, cost_of, reachable
 from hesimstats.compiler.lower import Lowering
 from hesimstats.compiler.program import Program
@@ -15,6 +17,7 @@ from hesimstats.compiler.schedule import Routine, Scheduler
 from hesimstats.errors import InputError, quoted
 from hesimstats.quantities.functions import Applied
 from hesimstats.quantities.quantity import Quantity
+from hesimstats.simulation.individual.courses import MOST_CASES
 from hesimstats.simulation.individual.event_stages import EventStages
 from hesimstats.simulation.individual.graph import Graph
 from hesimstats.simulation.individual.paths import Block, Floats
@@ -171,14 +174,11 @@ class Routines:
             inputs = {name: np.broadcast_to(x, block.shape)[point] for name, x in inputs.items()}
             strategies, keys, labels, bounds = 1, keys[point[0]], labels[point[2]], np.arange(2)
         whole = np.int64 if self.request.weighted else np.int32
-        accounts: dict[Any, Any] = {
-            name: np.zeros(
-                (math.prod(block.cells), bins or extras[name, "bins"]),
-                whole if name == OCCUPANCY else float,
-            )
-            for name, bins in self.needs.accounts.items()
-        }
-        accounts |= {name: walker.Rows(width) for name, width in self.needs.tables.items()}
+        accounts: dict[Any, Any] = {name: Rows(width) for name, width in self.needs.tables.items()}
+        for name, bins in self.needs.accounts.items():
+            shape = math.prod(block.cells), bins or extras[name, "bins"]
+            accounts[name] = on_huge_pages(shape, whole if name == OCCUPANCY else float)
+            accounts[name].fill(0)
         memory = [_in_memory(name) for name in self.memory]
         sources = [*inputs, ("source", "key"), *memory, *self.kept]
         scope = block.scope.at({x.name: extras[x.name, "table"] for x in self.request.pooled})
@@ -261,14 +261,21 @@ class Routines:
 
 def _lowering_for(graph: Graph, strict: bool) -> Lowering:
     spec, population = graph.spec, graph.spec.population
-    is_mixed = len(population.profiles(spec.columns)[0]) > 1
+    kinds = len(population.profiles(spec.columns)[0])
     by_patient, by_strategy = (
         frozenset(f"column:{name}" for name in columns)
-        for columns in (population.patients.columns if is_mixed else (), population.strategies)
+        for columns in (population.patients.columns if kinds > 1 else (), population.strategies)
     )
     labels = {f"attribute:{name}" for name in spec.attributes.labels}
     labels |= {"state"} if any(isinstance(name, str) for name in spec.states.names) else set()
-    return Lowering(by_patient, by_strategy, strict, frozenset(labels), is_walked=True)
+    return Lowering(
+        by_patient,
+        by_strategy,
+        strict,
+        frozenset(labels),
+        is_walked=True,
+        is_varied=kinds > MOST_CASES,
+    )
 
 
 def _in_memory(name: Hashable) -> Hashable:

@@ -259,7 +259,8 @@ class Stages:
         """Note that a path moves from the writer's state to another at a time, if it is finite."""
         if (times := self.request.times) is not None:
             account = writer.new_account(len(self.spec.states) * (len(times) + 1), OCCUPANCY)
-            detail = account, Table(reached(times)), -1 if writer.state is None else writer.state
+            table = self.lowering.table(Table(reached(times)))
+            detail = account, table, -1 if writer.state is None else writer.state
             moved = Instruction("transfer", 0, time, writer.weight, target, detail=detail)
             writer.effects.append(writer(moved))
 

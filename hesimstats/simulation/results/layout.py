@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from hesimstats._memory import require_memory
+from hesimstats._memory import on_huge_pages, require_memory
 from hesimstats.simulation.spec.measures import Measure
 from hesimstats.simulation.spec.population import Population
 
@@ -80,7 +80,7 @@ class Layout:
     def pooled(self, tallies: np.ndarray) -> np.ndarray:
         """Return a new array of the means over all groups."""
         parts = np.moveaxis(tallies, GROUP_AXIS, 0)
-        total = parts[0] * self.group_shares[0]
+        total = np.multiply(parts[0], self.group_shares[0], out=on_huge_pages(parts.shape[1:]))
         for part, share in zip(parts[1:], self.group_shares[1:], strict=True):
             total += part * share
         return total
@@ -121,7 +121,7 @@ def tidy(axes: dict[str, Any], columns: dict[str, np.ndarray]) -> pd.DataFrame:
         codes = (
             np.arange(len(labels), dtype=np.min_scalar_type(-len(labels) - 1)) if named else labels
         )
-        column = np.empty(
+        column = on_huge_pages(
             (math.prod(shape[:position]), len(labels), math.prod(shape[position + 1 :])),
             codes.dtype,
         )

@@ -7,6 +7,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, special
 
 import hesimstats as hs
+from hesimstats.compiler.program import Program
+from tests.simulation.individual import scalar
 
 X = hs.column("x")
 
@@ -133,3 +135,91 @@ def test_an_event_that_is_already_sure_happens_as_soon_as_its_curve_counts(curve
     before, after = hs.evaluate(curve.survival(hs.time), {"strategy": ["B"]}, around)["value"]
     assert before > 0.5
     assert after == 0
+
+
+PREDICTOR = hs.Normal(1, 0.1) * X + hs.by("strategy", {"A": 0.5, "B": 1})
+SURVIVAL = {
+    "lognormal": lambda w: special.ndtr(-w),
+    "loglogistic": lambda w: special.expit(-w),
+    "gengamma": lambda w: gengamma_survival(w, -0.7),
+    "genf": lambda w: special.betainc(2, 2, special.expit(-w)),
+}
+
+
+def accelerated(family, sigma):
+    parameters = {
+        "lognormal": {"meanlog": PREDICTOR, "sdlog": sigma},
+        "loglogistic": {"scale": np.exp(PREDICTOR), "shape": 1 / sigma},
+        "gengamma": {"mu": PREDICTOR, "sigma": sigma, "Q": -0.7},
+        "genf": {"mu": PREDICTOR, "sigma": sigma, "Q": 0, "P": 0.5},
+    }
+    return hs.curve(family, **parameters[family])
+
+
+@pytest.fixture
+def steps(monkeypatch):
+    """The kinds of instruction that the runs of a test have set up."""
+    seen, step = set(), Program._step
+    monkeypatch.setattr(Program, "_step", lambda self, x: seen.add(x.op) or step(self, x))
+    return seen
+
+
+# The steepest need narrow sheets, or fit on none.
+@pytest.mark.parametrize("sigma", [2, 0.6, 0.15])
+@pytest.mark.parametrize("family", SURVIVAL)
+def test_waning_on_a_surface_reaches_the_hazard_that_was_drawn(family, sigma, steps):
+    curve = accelerated(family, sigma).wane("A", 1, 4)
+    times, x, units = waits(curve, np.linspace(-1.2, 1.7, 14), 3, 50, strategies=("A", "B"))
+
+    def cumhaz(t, x):
+        def gap(t):
+            return own(t) - usual(t)
+
+        own, usual = (
+            lambda t, mu=x + b: -np.log(SURVIVAL[family]((np.log(t) - mu) / sigma))
+            for b in (1, 0.5)
+        )
+        if t <= 1:
+            return own(t)
+        end = min(t, 4)  # By parts, as the effect falls in a straight line.
+        return usual(t) + gap(end) * (4 - end) / 3 + integrate.quad(gap, 1, end)[0] / 3
+
+    assert "surface" in steps
+    assert ((times > 1) & (times < 4)).sum() > 5
+    ended = times < 50
+    assert_allclose([*map(cumhaz, times[ended], x[ended])], units[ended], atol=3e-8)
+
+
+@pytest.mark.parametrize("shape", [0.3, 1.4, 12])
+@pytest.mark.parametrize("x", [(-3, 3), (30, 34)])
+def test_a_smooth_ratio_on_a_surface_has_its_closed_form(shape, x, steps):
+    scale = np.exp(hs.Normal(1, 0.1) * X - x[0] - 2)
+    curve = hs.curve("loglogistic", shape=shape, scale=scale).hazard_ratio(1 + hs.time**shape)
+    times, found, units = waits(curve, np.linspace(*x, 40), 5)
+    level = np.exp(shape * (found - x[0] - 2))
+    odds = times**shape / level
+    excess = np.where(odds < 1e-5, odds**2 / 2 - odds**3 / 3, odds - np.log1p(odds))
+    assert "surface" in steps
+    assert_allclose(np.log1p(odds) + level * excess, units, atol=3e-8)
+
+
+def test_a_time_does_not_depend_on_who_else_shares_the_surface():
+    curve = accelerated("lognormal", 0.4).hazard_ratio(1 + hs.time)
+    x = np.random.default_rng(1).normal(size=400)
+    among_many, among_few = (waits(curve, some, 5)[0] for some in (x, x[:5]))
+    assert_array_equal(among_many[:25], among_few)
+
+
+def test_a_ratio_that_turns_bad_on_a_surface_is_named_only_if_someone_gets_there():
+    curve, x = accelerated("lognormal", 1).hazard_ratio(3 - hs.time), np.linspace(0, 1, 9)
+    assert waits(curve, x, 20, horizon=2.9)[0].max() == 2.9
+    with pytest.raises(hs.InputError, match=r"hazard ratio is -.*patient \d"):
+        waits(curve, x, 20, horizon=3.5)
+
+
+@pytest.mark.parametrize(("q", "p"), [(0, 0.5), (1.2, 0.01), (-2, 8), (0.4, 0)])
+def test_generalised_f_times_have_the_survival_that_was_drawn(q, p):
+    curve = hs.curve("genf", mu=X, sigma=0.1, Q=q, P=p)
+    times, x, units = waits(curve, [-1.0, 0.5], replicates=200)
+    plain = scalar.genf(0, 0.1, q, p) if p else scalar.gengamma(0, 0.1, q)
+    assert_allclose([*map(plain.total, times / np.exp(x))], units, rtol=1e-8)

@@ -1,0 +1,3 @@
+from hesimstats._kernels.interpreter import Step
+
+class SplineRoot(Step): ...

@@ -1,0 +1,13 @@
+import numpy as np
+from numpy.typing import NDArray
+
+from hesimstats._kernels.interpreter import Step
+
+class Table:
+    def __init__(self, rows: NDArray[np.float64]) -> None: ...
+
+class SortedTable(Table):
+    def __init__(self, rows: NDArray[np.float64], inclusive: bool) -> None: ...
+
+class Lookup(Step): ...
+class Search(Step): ...
