@@ -14,5 +14,6 @@ class Chain:
         occupancy: dict[int, np.ndarray],
         tunnels: dict[int, np.ndarray],
         flows: dict[int, np.ndarray],
+        weighted: list[tuple[int, np.ndarray, np.ndarray]],
         rounding: float,
     ) -> int: ...

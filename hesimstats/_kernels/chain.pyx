@@ -27,6 +27,12 @@ cdef enum:
 # Staying below this is what rounding leaves of exits that sum to 1.
 cdef double NOTHING = 1e-14
 
+cdef struct Weighting:
+    # A state's occupancy, with a factor for each of its first `held` tunnels.
+    Py_ssize_t state, held
+    Grid factors, out
+    double* table  # The factors, by tunnel and lane.
+
 cdef struct Run:
     # One call's inputs and outputs. The lanes are the last axis of each working array.
     const Loops* loops
@@ -34,6 +40,7 @@ cdef struct Run:
     Grid* flows
     Grid* tunnels
     Grid* occupancy
+    Weighting* weightings
     const Py_ssize_t* summed  # The state of each sum.
     const char* followed  # Whether anything depends on each state's occupancy.
     const double* weights  # By sum and boundary.
@@ -44,7 +51,7 @@ cdef struct Run:
     double* sums
     double rounding
     bint singly  # Not the same as having one lane, which the last group of cells may.
-    Py_ssize_t elapsed, cycles, count, lanes
+    Py_ssize_t elapsed, cycles, count, weighting_count, lanes
     Py_ssize_t[MOST_LANES] d, s, p
 
 
@@ -139,6 +146,30 @@ cdef inline void write(
                 cell[t] = recent[t * lanes + j]
 
 
+cdef inline void read_factors(const Run* run, Weighting* weighting) noexcept nogil:
+    cdef Py_ssize_t u, j
+    cdef const double* factors
+    for j in range(run.lanes):
+        factors = output(run, &weighting.factors, j)
+        for u in range(weighting.held):
+            weighting.table[u * run.lanes + j] = factors[u * weighting.factors.tunnel]
+
+
+cdef inline void weigh(
+    const Run* run, const Weighting* weighting, const double* shares, Py_ssize_t t
+) noexcept nogil:
+    """Store the sum of a state's tunnels times their factors, at a boundary."""
+    cdef Py_ssize_t j, held = min(weighting.held, run.elapsed + t + 1)
+    cdef double[MOST_LANES] total
+    if run.singly:
+        total[0] = run.loops.dot(shares, weighting.table, held)
+    else:
+        memset(total, 0, run.lanes * sizeof(double))
+        add_products(total, shares, weighting.table, held, run.lanes)
+    for j in range(run.lanes):
+        output(run, &weighting.out, j)[t] = total[j]
+
+
 cdef Grid as_output(array, tuple shape) except *:
     if array.shape != shape or not array.flags.c_contiguous or not array.flags.writeable:
         raise ValueError(f"an output must be a contiguous array of shape {shape}")
@@ -190,6 +221,7 @@ cdef class Chain:
         dict occupancy,
         dict tunnels,
         dict flows,
+        list weighted,
         double rounding,
     ):
         """Run some cycles on from current[draw, strategy, patient, slot], which is updated.
@@ -198,7 +230,9 @@ cdef class Chain:
         sums[k] gets the occupancy of state summed[k], added up with weights[k, boundary]. Of the
         series, only those asked for are stored: occupancy[state] and tunnels[state] (which must
         arrive as zeros) at each boundary, and flows[move] in each cycle. Arrivals in an absorbing
-        state are left out of ``current`` if nothing is asked of that state.
+        state are left out of ``current`` if nothing is asked of that state. For each (state,
+        factors, out) in ``weighted``, out gets the state's tunnels at each boundary, added up with
+        factors[tunnel, draw, strategy, patient, 0].
 
         Return the first state whose exits are not probabilities, within ``rounding``, else -1.
         """
@@ -235,6 +269,20 @@ cdef class Chain:
         cdef Py_ssize_t rows = self.first_entry[self.states] + self.slots + self.states + count
         cdef Py_ssize_t lanes = min(max(WORKING_SET // rows // 8 * 8, 16), MOST_LANES)
         lanes, run.singly = 1 if self.singly else lanes, self.singly
+        cdef char[::1] more = np.zeros(len(weighted) * sizeof(Weighting) + 1, np.int8)
+        cdef double[:, ::1] tables = np.empty((len(weighted), max(self.depth) * lanes))
+        run.weightings, run.weighting_count = <Weighting*>&more[0], len(weighted)
+        for k, (i, factors, out) in enumerate(weighted):
+            if not (0 <= i < self.states and len(factors) <= self.depth[i]):
+                raise ValueError("a weighting does not fit its state")
+            followed[i] = True
+            run.weightings[k] = Weighting(
+                i,
+                len(factors),
+                as_grid(factors, (len(factors), *cells, 1)),
+                as_output(out, (*cells, n + 1)),
+                &tables[k, 0],
+            )
         cdef double[:, ::1] work = np.empty((rows + self.states * RECENT, lanes))
         run.table = &work[0, 0]
         run.shares = run.table + self.first_entry[self.states] * lanes
@@ -262,6 +310,8 @@ cdef class Chain:
                 run.d[j] = cell // current.shape[2] // current.shape[1]
                 for k in range(self.slots):
                     run.shares[k * run.lanes + j] = current[run.d[j], run.s[j], run.p[j], k]
+            for k in range(run.weighting_count):
+                read_factors(run, &run.weightings[k])
             for t in range(run.cycles + 1):
                 self.record(run, t)
                 bad = self.step(run, t) if t < run.cycles else -1
@@ -293,6 +343,9 @@ cdef class Chain:
                     cell = output(run, &run.tunnels[i], j) + t
                     for u in range(held):
                         cell[u * run.tunnels[i].tunnel] = shares[u * lanes + j]
+        for k in range(run.weighting_count):
+            shares = run.shares + self.first_slot[run.weightings[k].state] * lanes
+            weigh(run, &run.weightings[k], shares, t)
         for k in range(run.count):
             i, weight = run.summed[k], run.weights[k * (run.cycles + 1) + t]
             shares, total = run.shares + self.first_slot[i] * lanes, run.sums + k * lanes

@@ -24,7 +24,7 @@ from hesimstats.simulation.cohort.rows import total_of
 from hesimstats.simulation.cohort.specification import CycleSpecification
 from hesimstats.simulation.cohort.transitions import Transitions
 from hesimstats.simulation.cohort.tunnels import HISTORY, tunnels_for
-from hesimstats.simulation.cohort.valuation import Demand, Trace
+from hesimstats.simulation.cohort.valuation import Demand, Trace, factors_of
 from hesimstats.simulation.results.layout import ordered_sum
 from hesimstats.simulation.spec.rewards import (
     StateReward,
@@ -119,14 +119,18 @@ class Structure:
                 self.moves_made.setdefault(self.moves.index(move), {})[start] = number
         # By state, whatever multiplies the share that is there.
         amounts = [list(row.moves_made.values()) for row in rows]
+        # Those parts of them that need the share in every tunnel at every time.
+        unsplit = [list(row.moves_made.values()) for row in rows]
         self.counted: set[int] = set()
         for reward in rewards:
             if isinstance(reward, TransitionReward):
                 for k in self.matching(reward):
                     self.counted.add(k)
                     amounts[self.moves[k][0]].append(reward.amount)
+                    unsplit[self.moves[k][0]].append(reward.amount)
             elif isinstance(reward, StateReward | TimedReward):
                 amounts[reward.state].append(reward.amount)
+                unsplit[reward.state] += [x.varying for x in factors_of(reward, has_tunnels=True)]
         self.tunnels = tunnels or [
             tunnels_for([*self._inputs(k), *amounts[k]], cycles) if states.can_move(None, k) else 0
             for k in range(len(states))
@@ -134,7 +138,7 @@ class Structure:
         self.valued_by_tunnel = [
             k
             for k, depth in enumerate(self.tunnels)
-            if depth and any(map(uses_history, amounts[k]))
+            if depth and any(map(uses_history, unsplit[k]))
         ]
         # Whether each state's exits change from cycle to cycle, for a given tunnel.
         self.timed = [
@@ -146,15 +150,18 @@ class Structure:
 
     def footprint(self, series: bool) -> Footprint:
         """Return what a cell takes; ``series`` says whether occupancy is wanted at every time."""
-        by_cycle = [k for k, timed in enumerate(self.timed) if timed or k in self.valued_by_tunnel]
-        stored = self.depths[by_cycle].max(initial=int(series or bool(self.counted)))
+        changing = np.flatnonzero(self.timed).tolist()
+        by_cycle = [k for k in changing if any(map(uses_history, self._inputs(k)))]
+        least = int(series or bool(self.counted) or bool(changing))
+        stored = self.depths[by_cycle + self.valued_by_tunnel].max(initial=least)
         work = self.depths @ [len(row) + 1 for row in self.rows]
         # A scope keeps the value of every node, and those that vary with time are the large ones.
         timed_rows = [row for row, timed in zip(self.rows, self.timed, strict=True) if timed]
         nodes = walk(timed_rows)
         arrays = len(self.names) * (1 + 2 * len(self.moves_made)) + len(self.moves)
         arrays += sum(not _CLOCKS.isdisjoint(node._needs) for node in nodes) // 2
-        if self.singly:  # Beside an array by tunnel and cycle, one by cycle alone is nothing.
+        if self.singly and stored > 1:
+            # Beside an array by tunnel and cycle, one by cycle alone is nothing.
             arrays = 3 * len(self.valued_by_tunnel) * (1 + len(self.moves_made))
             arrays += sum(isinstance(x, Quantity) and uses_history(x) for x in walk(timed_rows))
         return Footprint(
@@ -204,7 +211,8 @@ class ChainTrace:
             ).values()
         ]
         before = start.current if isinstance(start, ChainTrace) else _slots(start, depths)
-        shapes = {before.shape[:3], *(chance.shape[-4:-1] for chance in chances)}
+        factors = {(each.state, id(x)): self._by_stay(each, x) for each, x in demand.weighted}
+        shapes = {before.shape[:3], *(x.shape[-4:-1] for x in (*chances, *factors.values()))}
         cells = np.broadcast_shapes(*shapes)
         self.current: Grid = np.empty((*cells, before.shape[-1]))
         self.current[:] = before
@@ -217,6 +225,7 @@ class ChainTrace:
             for state in structure.valued_by_tunnel
         }
         self.chances = {k: chances[k] for k in counted if structure.moves[k][0] in self.tunnels}
+        self.weighted = {key: np.empty((*cells, count + 1)) for key in factors}
         sums = np.empty((len(demand.sums), *cells))
         self.sums = dict(zip(demand.sums, sums[..., None], strict=True))
         bad = Chain(structure.moves, depths, structure.singly).advance(
@@ -229,6 +238,7 @@ class ChainTrace:
             self.shares,
             self.tunnels,
             self.moved,
+            [(key[0], factors[key], out) for key, out in self.weighted.items()],
             ROUNDING,
         )
         if bad >= 0:
@@ -236,6 +246,15 @@ class ChainTrace:
                 bad, block.at(*structure.grid(bad, window), occupied=True), checked=True
             )
             raise AssertionError("The kernel refused exits that are valid.")
+
+    def _by_stay(self, reward: StateReward, factor: Quantity) -> Grid:
+        """Return a factor in each tunnel that is valued in the window."""
+        stop = self.window.stop
+        longest = stop if self.window.cycles.right[stop - 1] else stop - 1
+        tunnels = min(self.structure.tunnels[reward.state], longest + 1)
+        scope = self.block.at(None, tunnels)
+        values = on_grid(reward.checked(scope, scope(factor))).astype(float, copy=False)
+        return np.broadcast_to(values, (tunnels, *values.shape[-4:]))
 
     def at_the_end(self) -> list[Grid]:
         """Return the share in each state when the window ends."""
@@ -295,6 +314,10 @@ class CohortSpecification(CycleSpecification):
     def footprint(self, series: bool) -> Footprint:
         """Return what a cell takes."""
         return self.structure.footprint(series)
+
+    def has_tunnels(self, state: int | None) -> bool:
+        """Return whether the stays in a state are told apart."""
+        return state is not None and self.structure.tunnels[state] > 0
 
     def trace(self, block: Block, window: Window, demand: Demand, before: Trace | None) -> Trace:
         """Return the trace from running the chain on."""

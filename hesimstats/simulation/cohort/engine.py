@@ -74,6 +74,12 @@ class CycleEngine:
         cycles, population = spec.cycles, spec.population
         self.kinds = [self._kinds(measure.discounted_as) for measure in spec.measures]
         self.sums, self.series = self._wanted()
+        self.weighted = [
+            (reward, product.by_stay)
+            for reward, factors in zip(spec.rewards, spec.factors, strict=True)
+            for product in factors
+            if isinstance(reward, StateReward) and product.by_stay._needs
+        ]
         due = [
             reward.times
             for reward in spec.rewards
@@ -115,10 +121,10 @@ class CycleEngine:
         # The kernel follows an absorbing state only if asked to, and a share may count any state.
         series = set(range(len(spec.states)) if self.details or spec.mixing else ())
         for reward, factors in zip(spec.rewards, spec.factors, strict=True):
-            for _, varying in factors:
+            for product in factors:
                 if isinstance(reward, TimeOnTreatment):
                     series.update(reward.states)
-                elif isinstance(reward, StateReward) and is_plain(reward, varying, spec.discount):
+                elif isinstance(reward, StateReward) and is_plain(reward, product, spec.discount):
                     sums |= {(reward.state, kind): None for kind in self.kinds[reward.measure]}
                 elif isinstance(reward, StateReward | TimedReward):
                     series.add(reward.state)
@@ -131,7 +137,7 @@ class CycleEngine:
                 self._weights[window.start, kind] = weights
         sums = {key: self._weights[window.start, key[1]] for key in self.sums}
         inside = (self.between > window.times[0]) & (self.between < window.times[-1])
-        return Demand(sums, self.series, self.between[inside])
+        return Demand(sums, self.series, self.between[inside], self.weighted)
 
     def traces(
         self, values: np.ndarray, draws: np.ndarray, part: int

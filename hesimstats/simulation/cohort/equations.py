@@ -93,7 +93,7 @@ class TransmissionSpecification(CohortSpecification):
         for reward, factors in zip(self.rewards, self.factors, strict=True):
             treated = id(reward) if isinstance(reward, TimeOnTreatment) else 0
             for state, source in self._sources(reward):
-                for fixed, varying in factors:
+                for fixed, varying, _ in factors:
                     place = places.setdefault((source, id(varying), treated), len(integrands))
                     if place == len(integrands):
                         integrands.append(Integrand(source, varying, reward))

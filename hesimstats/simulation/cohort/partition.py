@@ -94,6 +94,7 @@ class CurveTrace:
             scope.flag(WIDEST, along(DRAW, by_draw))
         self._shares = shares = self._every[..., : window.count + 1]
         self._sums = {key: weighted_sum(shares[key[0]], w) for key, w in demand.sums.items()}
+        self.weighted: dict[tuple[int, int], Grid] = {}
         # The direct deaths so far that the curves have no room for: beyond the exits, and beyond
         # all the deaths.
         self._surplus: tuple[Any, Any] = (0.0, 0.0) if before is None else before._surplus

@@ -6,13 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from hesimstats._memory import require_memory
-from hesimstats.quantities.algebra import separate
-from hesimstats.quantities.share import share_keys
 from hesimstats.simulation.cohort.block import Block, Footprint
 from hesimstats.simulation.cohort.cycles import Cycles, Window
 from hesimstats.simulation.cohort.mixing import Mixing
-from hesimstats.simulation.cohort.tunnels import HISTORY
-from hesimstats.simulation.cohort.valuation import Demand, Factors, Trace
+from hesimstats.simulation.cohort.valuation import Demand, Factors, Trace, factors_of
 from hesimstats.simulation.results.arrays import ResultArrays
 from hesimstats.simulation.spec.specification import Specification
 
@@ -28,8 +25,11 @@ class CycleSpecification(Specification):
     @cached_property
     def factors(self) -> list[Factors]:
         """Each reward's amount, split into what varies with time and what does not."""
-        changing = HISTORY | {"time"} | share_keys(self.rewards)
-        return [separate(reward.amount, changing) for reward in self.rewards]
+        return [factors_of(reward, self.has_tunnels(reward.stay)) for reward in self.rewards]
+
+    def has_tunnels(self, state: int | None) -> bool:
+        """Return whether the stays in a state are told apart."""
+        return False
 
     def require_room(self, draws: int, details: frozenset[str]) -> None:
         """Refuse a run whose results over time, or whose smallest block, would not fit."""

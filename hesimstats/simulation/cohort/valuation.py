@@ -5,6 +5,7 @@ split first, so that no array has every axis. Take an uncertain utility times an
 the adjustment, the correction and the discount factor make weights over (patient, time); occupancy
 is summed with those; and only then is each draw's sum multiplied by its utility. If nothing in the
 amount varies with time, the weights are the same for everyone, and the trace sums as it goes.
+A factor that varies by time in state alone is applied by the trace too, as it adds up the tunnels.
 """
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -14,8 +15,10 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from hesimstats._kernels.cycles import weighted_sum
+from hesimstats.quantities.algebra import ONE, separate
 from hesimstats.quantities.quantity import Quantity
 from hesimstats.quantities.scope import TIME, Scope, along
+from hesimstats.quantities.share import share_keys
 from hesimstats.simulation.cohort.block import Block, Grid
 from hesimstats.simulation.cohort.cycles import Points, Times, Window
 from hesimstats.simulation.results.layout import ordered_sum
@@ -29,8 +32,30 @@ from hesimstats.simulation.spec.rewards import (
     uses_history,
 )
 
-# Pairs (fixed, varying in time) whose products sum to an amount.
-Factors = list[tuple[Quantity, Quantity]]
+
+class Product(NamedTuple):
+    """One of the products that sum to a reward's amount."""
+
+    fixed: Quantity
+    varying: Quantity
+    by_stay: Quantity = ONE  # It changes with the time in state, and with no other clock.
+
+
+Factors = list[Product]
+
+
+def factors_of(reward: Term, has_tunnels: bool) -> Factors:
+    """Return a reward's amount, split into what varies with time and what does not."""
+    others = {"time", "entry_time"} | share_keys(reward.amount)
+    products = []
+    for fixed, varying in separate(reward.amount, others | {"time_in_state"}):
+        pairs = separate(varying, {"time_in_state"})
+        is_apart = all(others.isdisjoint(x._needs) and not uses_history(rest) for rest, x in pairs)
+        if has_tunnels and is_apart and isinstance(reward, StateReward):
+            products += [Product(fixed, rest, by_stay) for rest, by_stay in pairs]
+        else:
+            products.append(Product(fixed, varying))
+    return products
 
 
 class Demand(NamedTuple):
@@ -42,11 +67,14 @@ class Demand(NamedTuple):
     series: frozenset[int]
     # The times in the window, other than boundaries, at which any occupancy is wanted; sorted.
     between: Times
+    # The factors by time in state with which a state's tunnels are to be added up.
+    weighted: Sequence[tuple[StateReward, Quantity]]
 
 
-def is_plain(reward: Term, varying: Quantity, discount: Discount) -> bool:
+def is_plain(reward: Term, product: Product, discount: Discount) -> bool:
     """Return whether a part of a reward needs only one of the sums of a `Demand`."""
-    return isinstance(reward, StateReward) and not varying._needs and "draw" not in discount._needs
+    is_steady = not (product.varying._needs or product.by_stay._needs)
+    return isinstance(reward, StateReward) and is_steady and "draw" not in discount._needs
 
 
 def plain_weights(window: Window, discount: Discount, scope: Scope, kind: str | None) -> Times:
@@ -63,6 +91,9 @@ class Trace(Protocol):
     Every series lies on the grid (draw, strategy, patient, time). If asked for ``by_tunnel``, that
     of a state with tunnels has them as a further first axis.
     """
+
+    # By state and the id of a factor, the weighted sums of tunnels that were demanded.
+    weighted: dict[tuple[int, int], Grid]
 
     def occupancy(self, state: int, by_tunnel: bool, times: Times | None) -> Grid:
         """Return the share in a state, at the window's boundaries or at some times within it."""
@@ -87,9 +118,10 @@ class Valuation:
         return self._memo[key]
 
     def _paid_to(
-        self, reward: Term, by_tunnel: bool
+        self, reward: Term, product: Product
     ) -> Iterator[tuple[int, Grid, Sequence[Points]]]:
         """Yield each state that a reward is booked to, the shares paid, and when it is read."""
+        by_tunnel = uses_history(product.varying)
         if isinstance(reward, TransitionReward):
             for series in self.trace.flows(reward, by_tunnel):
                 yield reward.state, series, (self.window.moves[reward.corrected],)
@@ -108,6 +140,8 @@ class Valuation:
                 (reward.curve, reward.states, id(times)), partial(self._on_treatment, reward, times)
             )
             yield from ((state, series, points) for state, series in treated.items())
+        elif product.by_stay._needs:
+            yield reward.state, self.trace.weighted[reward.state, id(product.by_stay)], points
         else:
             key = reward.state, by_tunnel, id(times)
             share = partial(self.trace.occupancy, reward.state, by_tunnel, times)
@@ -162,20 +196,20 @@ class Valuation:
     def totals(
         self, reward: Term, factors: Factors, kind: str | None
     ) -> Iterator[tuple[int, Grid]]:
-        """Yield the state and the total of each part of a reward, given as `separate` factors."""
-        for fixed, varying in factors:
-            amount = self._amount(reward, fixed)
-            if isinstance(reward, StateReward) and is_plain(reward, varying, self.discount):
+        """Yield the state and the total of each part of a reward, given its `factors_of`."""
+        for product in factors:
+            amount, varying = self._amount(reward, product.fixed), product.varying
+            if isinstance(reward, StateReward) and is_plain(reward, product, self.discount):
                 yield reward.state, amount * self.trace.summed(reward.state, kind)
                 continue
-            for state, series, every in self._paid_to(reward, uses_history(varying)):
+            for state, series, every in self._paid_to(reward, product):
                 yield state, amount * self._total(reward, varying, series, every, kind)
 
     def by_cycle(self, reward: Term, factors: Factors, kind: str | None) -> Iterator[Grid]:
         """Yield the amounts in each cycle, for each part of a reward."""
-        for fixed, varying in factors:
-            amount = self._amount(reward, fixed)
-            for _, series, every in self._paid_to(reward, uses_history(varying)):
+        for product in factors:
+            amount, varying = self._amount(reward, product.fixed), product.varying
+            for _, series, every in self._paid_to(reward, product):
                 for points in every:
                     weights = self._weights(reward, varying, series, points, kind)
                     each = series[..., points.columns] * weights
