@@ -174,12 +174,13 @@ class Hazard:
     def _over_a_cycle(self, a: Instant, length: Quantity) -> Quantity:
         """Return the integral by a fixed rule, or NaN if the cycle is too rough for that."""
 
-        def gauss(points: int) -> Quantity:
-            nodes, weights = np.polynomial.legendre.leggauss(points)
-            hazards = [self._hazard_at(a.later(length * (node + 1) / 2)) for node in nodes]
-            return Sum(tuple(h * (length * w / 2) for h, w in zip(hazards, weights, strict=True)))
+        def rule(nodes: tuple[float, ...], weights: tuple[float, ...]) -> Quantity:
+            hazards = [self._hazard_at(a.later(length * node)) for node in nodes]
+            return Sum(tuple(h * (length * w) for h, w in zip(hazards, weights, strict=True)))
 
-        rough, close = gauss(2), gauss(3)
+        # Simpson's rule checks Gauss's. It looks at the very ends, so no kink can hide there.
+        rough = rule((1e-7, 0.5, 1 - 1e-7), (1 / 6, 4 / 6, 1 / 6))
+        close = rule((0.5 - 0.15**0.5, 0.5, 0.5 + 0.15**0.5), (5 / 18, 8 / 18, 5 / 18))
         end = a.later(length - STEP_TOLERANCE)
         is_whole = ~self._break_after(a.later(STEP_TOLERANCE)).is_before(end)
         if self._has_jumps:
