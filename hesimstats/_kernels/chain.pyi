@@ -1,3 +1,5 @@
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -16,4 +18,5 @@ class Chain:
         flows: dict[int, np.ndarray],
         weighted: list[tuple[int, np.ndarray, np.ndarray]],
         rounding: float,
+        prepare: Callable[[int, int, int], None] | None = None,
     ) -> int: ...

@@ -223,6 +223,7 @@ cdef class Chain:
         dict flows,
         list weighted,
         double rounding,
+        prepare=None,
     ):
         """Run some cycles on from current[draw, strategy, patient, slot], which is updated.
 
@@ -233,6 +234,9 @@ cdef class Chain:
         state are left out of ``current`` if nothing is asked of that state. For each (state,
         factors, out) in ``weighted``, out gets the state's tunnels at each boundary, added up with
         factors[tunnel, draw, strategy, patient, 0].
+
+        A chain that takes cells singly calls ``prepare(draw, strategy, patient)`` before each,
+        which may rewrite ``probabilities``.
 
         Return the first state whose exits are not probabilities, within ``rounding``, else -1.
         """
@@ -291,12 +295,17 @@ cdef class Chain:
         run.summed, run.weights, run.count = &summed[0], &weights[0, 0], count
         run.rounding, run.elapsed, run.cycles = rounding, elapsed, n
         with nogil:
-            k = self.run_cells(&run, current, sums, lanes)
+            k = self.run_cells(&run, current, sums, lanes, prepare)
         return k
 
     cdef Py_ssize_t run_cells(
-        self, Run* run, double[:, :, :, ::1] current, double[:, :, :, ::1] sums, Py_ssize_t lanes
-    ) noexcept nogil:
+        self,
+        Run* run,
+        double[:, :, :, ::1] current,
+        double[:, :, :, ::1] sums,
+        Py_ssize_t lanes,
+        prepare,
+    ) except -2 nogil:
         cdef Py_ssize_t group, j, k, t, cell, bad
         cdef Py_ssize_t cells = current.shape[0] * current.shape[1] * current.shape[2]
         for group in range((cells + lanes - 1) // lanes):
@@ -310,6 +319,9 @@ cdef class Chain:
                 run.d[j] = cell // current.shape[2] // current.shape[1]
                 for k in range(self.slots):
                     run.shares[k * run.lanes + j] = current[run.d[j], run.s[j], run.p[j], k]
+            if run.singly and prepare is not None:
+                with gil:
+                    prepare(run.d[0], run.s[0], run.p[0])
             for k in range(run.weighting_count):
                 read_factors(run, &run.weightings[k])
             for t in range(run.cycles + 1):

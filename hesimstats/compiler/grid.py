@@ -6,7 +6,8 @@ A part that varies along fewer axes than the whole runs first, as a program of i
 """
 
 import math
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property, partial, reduce
 from operator import or_
@@ -118,11 +119,14 @@ class GridFormulas:
         `reads` holds the keys of the leaves which that function may need. `widths` says how many
         points along the first axis are wanted, at each place on the last; the rest may be 0.
         """
-        run = _Run(self, scope, self._values(scope))
-        axes = reduce(or_, map(run.layout.axes, self.outputs))
-        found, gaps, _ = run.execute(
-            self.outputs, run.staged(self.outputs, axes), axes, widths, True
-        )
+        inputs = self._values(scope)
+        run = _Run(self, scope, inputs)
+        if widths is not None and run.is_steady():
+            last = {x: inputs[x][..., -1:] if inputs[x].ndim else inputs[x] for x in self.inputs}
+            found, gaps, _ = _Run(self, scope, last).with_gaps(widths[-1:])
+            if not gaps[0].size:
+                return found
+        found, gaps, _ = run.with_gaps(widths)
         if not gaps[0].size:
             return found
         leaves = [scope.leaf(key) for key in reads if scope.has(key)]
@@ -135,6 +139,15 @@ class GridFormulas:
         for values, some in zip(found, slower(scope.select(shape, gaps)), strict=True):
             values[gaps] = some
         return found
+
+    def planes(
+        self, scope: Scope, slower: "GridFormulas", widths: Positions, stack: ExitStack
+    ) -> "Planes | None":
+        """Return `Planes` that serve until a stack closes, unless the whole grid is small."""
+        run = _Run(self, scope, self._values(scope))
+        if len(run.shape) != 5 or min(run.shape[0], run.shape[-1]) == 1 or run.is_steady():
+            return None
+        return Planes(run, _Run(slower, scope, slower._values(scope)), widths, stack)
 
     def _values(self, scope: Scope) -> dict[Value, Array]:
         return {value: self.lowering.inputs[value.detail].values(scope) for value in self.inputs}
@@ -234,6 +247,11 @@ class _Run:
         }
         self.layout = formulas.layouts.setdefault(tuple(axes.values()), _Layout(axes))
 
+    @property
+    def axes(self) -> int:
+        """The axes along which any output varies."""
+        return reduce(or_, map(self.layout.axes, self.formulas.outputs))
+
     def shape_on(self, axes: int) -> tuple[int, ...]:
         last = len(self.shape) - 1
         return tuple(n if axes >> (last - k) & 1 else 1 for k, n in enumerate(self.shape))
@@ -247,6 +265,33 @@ class _Run:
         for axes, outputs in groups.items():
             found = self.execute(outputs, self.staged(outputs, axes), axes).values
             self.known.update(zip(outputs, found, strict=True))
+
+    def with_gaps(self, widths: Positions | None) -> _Results:
+        """Return all the outputs, on one grid, and where any is NaN."""
+        outputs, axes = self.formulas.outputs, self.axes
+        return self.execute(outputs, self.staged(outputs, axes), axes, widths, finds_gaps=True)
+
+    def is_steady(self) -> bool:
+        """Return whether the outputs are the same all along the last axis.
+
+        ``where(time < 2, f(time, stay), g(stay))`` is so on a grid whose times are all past 2.
+        """
+        first_and_last = 1 << len(self.shape) - 1 | 1
+
+        def onward(value: Value) -> tuple[Value, ...]:
+            if not self.layout.axes(value) & 1:
+                return ()
+            test = value.args[0] if value.op == "where" else None
+            # A test that does without the first axis is cheap.
+            if test and not test.loops and self.layout.axes(test) & first_and_last == 1:
+                self.find([test])
+                for side, truth in zip(value.args[1:], (1, 0), strict=True):
+                    if (self.known[test] == truth).all():
+                        return (side,)
+            return *value.inner, *value.args
+
+        used = reachable(self.formulas.outputs, onward)
+        return not any(x.op == "input" and self.layout.axes(x) & 1 for x in used)
 
     def staged(self, outputs: Sequence[Value], axes: int) -> list[Value]:
         """Work out those parts of some values that are worth a program of their own."""
@@ -289,19 +334,67 @@ class _Run:
         else:
             widths, allocate = None, np.empty
         order = [*(k for k in range(len(wide)) if k != axis), axis]
-        arrays = [np.broadcast_to(self.known[x], wide).transpose(order) for x in stage.loads]
         results = [allocate([wide[k] for k in order]) for _ in outputs]
-        idle, program = stage.idle.setdefault(vector.instruction_set(), []), None
-        try:
-            routine = idle.pop()
-        except IndexError:
-            sources = [*stage.loads, *range(len(outputs))]
-            program = Program(self.formulas.lowering, stage.scheduler, self.scope, sources)
-            routine = program.routine(stage.routine)
-        gaps = interpreter.run_on_grid(routine, arrays + results, widths, finds_gaps * len(results))
-        if stage.is_reusable:
-            idle.append(routine)
+        with self.set_up(stage, order, results) as (on_grid, program):
+            gaps = on_grid.run(0, widths, finds_gaps)
         back = np.argsort(order)
         places = np.unravel_index(gaps, results[0].shape) if len(gaps) else [gaps] * len(wide)
         values = [result.transpose(back).reshape(shape) for result in results]
         return _Results(values, tuple(places[k] for k in back), program)
+
+    @contextmanager
+    def set_up(
+        self, stage: _Stage, order: Sequence[int], results: list[Array]
+    ) -> Iterator[tuple[interpreter.OnGrid, Program | None]]:
+        """Lend a stage's routine, ready to fill results whose axes are in some order."""
+        shape = [results[0].shape[k] for k in np.argsort(order)]
+        arrays = [np.broadcast_to(self.known[x], shape).transpose(order) for x in stage.loads]
+        idle, program = stage.idle.setdefault(vector.instruction_set(), []), None
+        try:
+            routine = idle.pop()
+        except IndexError:
+            sources = [*stage.loads, *range(len(results))]
+            program = Program(self.formulas.lowering, stage.scheduler, self.scope, sources)
+            routine = program.routine(stage.routine)
+        yield interpreter.OnGrid(routine, arrays + results, len(results)), program
+        if stage.is_reusable:
+            idle.append(routine)
+
+
+class Planes:
+    """What `mended` gives on a grid (tunnel, draw, strategy, patient, time), a cell at a time.
+
+    All cells use the same arrays, which stay in the cache, where the whole grid would not.
+
+    Attributes
+    ----------
+    cells : tuple
+        The draws, strategies and patients that differ.
+    values : list of (tunnel, 1, 1, 1, time)
+        Those of the cell last asked for, as far as the `widths`. They may be NaN.
+    """
+
+    def __init__(self, quick: _Run, slower: _Run, widths: Positions, stack: ExitStack) -> None:
+        outputs, order = quick.formulas.outputs, [1, 2, 3, 4, 0]
+        tunnels, *cells, times = np.broadcast_shapes(quick.shape, slower.shape)
+        self.cells, self._widths, self._first_row = tuple(cells), widths, -1
+        planes = [np.empty((1, 1, 1, times, tunnels)) for _ in outputs]
+        self.values = [np.moveaxis(plane, -1, 0) for plane in planes]
+        shared = [np.broadcast_to(plane, (*cells, times, tunnels)) for plane in planes]
+        stages = (
+            quick.formulas.stage(outputs, quick.staged(outputs, quick.axes)),
+            slower.formulas.stage(slower.formulas.outputs, []),
+        )
+        self._quick, self._slower = (
+            stack.enter_context(run.set_up(stage, order, shared))[0]
+            for run, stage in zip((quick, slower), stages, strict=True)
+        )
+
+    def fill(self, *cell: int) -> None:
+        """Work out one cell's values, unless they are those of the last."""
+        position = 0
+        for index, count in zip(cell, self.cells, strict=True):
+            position = position * count + index % count
+        if (first_row := position * len(self._widths)) != self._first_row:
+            self._first_row = first_row
+            self._slower.run_at(first_row, self._quick.run(first_row, self._widths, True))

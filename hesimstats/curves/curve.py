@@ -711,7 +711,9 @@ class Floor(Modified):
         if a.stay.cycle is None:
             return own + Label(self._shortfall._cumhaz_between(a, b), "hazard added by the floor")
         gauge, background = self._shortfall.gauge, self.background._cumhaz_between(a, b)
-        least, most = combining.bounds(self.background, a)
+        # Past the end of a life table, the background is sure to be the greater.
+        is_over = background == np.inf
+        least, most = (where(is_over, np.inf, x) for x in combining.bounds(self.background, a))
 
         def greater(piece: Hazard) -> Quantity:
             # In nearly every cycle, one of the two is the greater throughout.

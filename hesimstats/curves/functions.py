@@ -1,6 +1,7 @@
 """The quantities that a curve gives: survival, hazard, quantiles, means and cycle probabilities."""
 
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import cached_property, partial, reduce
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hesimstats.compiler.grid import GridFormulas
+from hesimstats.compiler.grid import GridFormulas, Planes, Positions
 from hesimstats.curves.clocked import Clocked, refusal_of
 from hesimstats.curves.combining import FromOrigin
 from hesimstats.curves.hazard import BULKY, EDGES, Hazard, checked
@@ -42,7 +43,7 @@ from hesimstats.quantities.quantity import (
     maximum,
     minimum,
 )
-from hesimstats.quantities.roots import LONGEST
+from hesimstats.quantities.roots import LONGEST, UNDEFINED
 from hesimstats.quantities.scope import CLOCKS, Scope
 from hesimstats.quantities.variables import Variable
 
@@ -226,7 +227,7 @@ class CompetingRisks(Node):
     def _formulas(self, stay: Stay = _ON_GRID, whole: bool = True) -> list[Quantity]:
         """Return the chances, in the variables ``now``, ``spent`` and ``length``.
 
-        Unless `whole`, they are NaN where one of several events is certain.
+        Unless `whole`, they are NaN where one of several events becomes certain in the cycle.
         """
         spans = self._spans(stay)
         added = [hazard._cumhaz_between(a, a.later(_LENGTH)) for hazard, a in spans]
@@ -236,7 +237,7 @@ class CompetingRisks(Node):
             ]
         added = [Label(each, "hazard in the cycle") for each in added]
         if not whole:
-            return _shared(added)
+            return _unless_over(spans, added)
         if not any(curve._has_jumps for curve in self.curves):
             return _shared([minimum(each, 1e300) for each in added])
         is_open = Sum(tuple(added)) < np.inf
@@ -258,24 +259,45 @@ class CompetingRisks(Node):
 
     @cached_property
     def _usual(self) -> GridFormulas:
-        return GridFormulas(self._formulas(whole=False), _LANES)
+        return self._exact(whole=False)
 
     @cached_property
     def _whole(self) -> GridFormulas:
-        return GridFormulas(self._formulas(), _LANES)
+        return self._exact(whole=True) if self.curves[1:] else self._usual
 
-    def _evaluate(self, scope: Scope) -> list[NDArray[np.float64]]:
+    def _exact(self, whole: bool) -> GridFormulas:
+        formulas = self._formulas(whole=whole)
+        if self._has_two_clocks:  # A grid may have stays longer than the time, which nobody is in.
+            formulas = [at(each, now=maximum(_NOW, _SPENT)) for each in formulas]
+        return GridFormulas(formulas, _LANES)
+
+    def _grid(self, scope: Scope) -> tuple[dict[str, Any], Positions | None]:
+        """Return the formulas' variables and, for a cohort, the tunnels in use in each cycle."""
         # Outside a model a cycle is a year, unless the data say otherwise.
         leaves = {"length": scope.leaf("cycle_length") if scope.has("cycle_length") else 1.0}
-        # On a cohort's grid the time is the entry plus the time spent, but lies along one axis.
         widths = None
         if self._has_two_clocks and _is_cohort_grid(scope):
+            # The time is the entry plus the time spent, but lies along one axis.
             now = leaves["now"] = scope.leaf("time")
-            # Half of the grid is stays longer than the time, which nobody is in.
-            widths = (scope.leaf("time_in_state") <= now + STEP_TOLERANCE).sum(axis=0).ravel()
+            spent = scope.leaf("time_in_state")
+            if spent.shape[-1] == 1:  # Otherwise its stays have been cut short, and all are wanted.
+                widths = np.searchsorted(spent.ravel(), now.ravel() + STEP_TOLERANCE, side="right")
         for key, reading in self._variables.items():
             if key not in leaves and reading._needs <= self._needs:
                 leaves[key] = scope(reading)
+        return leaves, widths
+
+    def planes(self, scope: Scope, stack: ExitStack) -> Planes | None:
+        """Return the chances a cell at a time, if they differ in every tunnel and every cycle."""
+        leaves, widths = self._grid(scope)
+        if widths is None:
+            return None
+        # These agree wherever both have a value, so the dearer waits until it has been needed.
+        slower = vars(self).get("_whole", self._usual)
+        return self._quick.planes(scope.at(leaves), slower, widths, stack)
+
+    def _evaluate(self, scope: Scope) -> list[NDArray[np.float64]]:
+        leaves, widths = self._grid(scope)
         refusal = partial(refusal_of, self.curves[0], "hazard over a cycle")
         reads = {*self._needs, *leaves}
 
@@ -283,8 +305,6 @@ class CompetingRisks(Node):
             return self._whole.sound(some, refusal)
 
         def exactly(some: Scope) -> list[NDArray[np.float64]]:
-            if self._has_two_clocks:  # A small grid keeps the stays that nobody is in.
-                some = some.at(now=np.maximum(some.leaf("now"), some.leaf("spent")))
             return self._usual.mended(some, wholly, reads) if self.curves[1:] else wholly(some)
 
         if not self._has_two_clocks:
@@ -315,6 +335,20 @@ def _shared(added: Sequence[Quantity]) -> list[Quantity]:
     total = Sum(tuple(added))
     scale = over(-np.expm1(-total), total)
     return [each * scale for each in added]
+
+
+def _unless_over(spans: Sequence[tuple[Hazard, Instant]], added: list[Quantity]) -> list[Quantity]:
+    """Return the shared chances; or all to the first event that is certain from the cycle's start.
+
+    So it is in every cycle after the end of a life table.
+    """
+    chances = _shared(added)
+    for k, (hazard, a) in reversed(list(enumerate(spans))):
+        if hazard._has_jumps:
+            jump = (hazard.inner if isinstance(hazard, FromOrigin) else hazard)._jump_at(a)
+            won = where(added[k] == np.inf, 1.0, UNDEFINED)
+            chances = [where(jump == np.inf, won * (j == k), x) for j, x in enumerate(chances)]
+    return chances
 
 
 def _certain_in_cycle(hazard: Hazard, a: Instant) -> Instant:

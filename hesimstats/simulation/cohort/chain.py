@@ -7,6 +7,7 @@ first tunnel, those who stay move on by one, and the last tunnel keeps its own.
 """
 
 from collections.abc import Iterator
+from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -15,6 +16,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hesimstats._kernels.chain import Chain
+from hesimstats.compiler.grid import Planes
+from hesimstats.curves.functions import CompetingRisks, CycleProbability
 from hesimstats.quantities.node import needs, walk
 from hesimstats.quantities.quantity import Quantity
 from hesimstats.quantities.scope import Scope
@@ -73,6 +76,16 @@ def rows_of(transitions: Transitions, states: States, rewards: list[Term]) -> li
     return list(rows.values())
 
 
+def _risks_of(row: Row) -> CompetingRisks | None:
+    """Return the curves whose chances, in their order, are all that is read of a row."""
+    chances = [each for each in row.exits.values() if isinstance(each, CycleProbability)]
+    if not chances or len(chances) < len(row.exits) or row.check is not None:
+        return None
+    risks = chances[0].risks
+    positions = [each.position for each in chances if each.risks is risks]
+    return risks if positions == [*range(max(len(chances), len(risks.curves)))] else None
+
+
 def _paid_on(reward: TransitionReward, states: States) -> list[tuple[int, int]]:
     moves = states.moves
     return [
@@ -99,6 +112,8 @@ class Structure:
         makes a move on which something is paid. Otherwise it is empty.
     tunnels : list of int
         For each state; 0 if no input tells its stays apart, or all begin at time 0.
+    risks : dict
+        By state, the curves that give all its exits, where the kernel can ask for one cell's.
     """
 
     def __init__(
@@ -147,6 +162,11 @@ class Structure:
         ]
         self.depths = np.maximum(self.tunnels, 1)
         self.singly = bool(self.depths[self.timed].max(initial=0) >= _MANY_TUNNELS)
+        self.risks = {
+            k: risks
+            for k, row in enumerate(rows)
+            if self.singly and k not in self.valued_by_tunnel and (risks := _risks_of(row))
+        }
 
     def footprint(self, series: bool) -> Footprint:
         """Return what a cell takes; ``series`` says whether occupancy is wanted at every time."""
@@ -202,18 +222,41 @@ class ChainTrace:
         start: "ChainTrace | list[Grid]",
     ) -> None:
         self.structure, self.block, self.window = structure, block, window
+        before = start.current if isinstance(start, ChainTrace) else _slots(start, structure.depths)
+        with ExitStack() as stack:
+            planes = {}
+            for state, risks in structure.risks.items():
+                if found := risks.planes(block.at(*structure.grid(state, window)), stack):
+                    planes[state] = found
+            bad = self._advance(before, demand, planes)
+        if bad >= 0 and planes:  # The whole grid settles certain events, and says what is refused.
+            bad = self._advance(before, demand, {})
+        if bad >= 0:
+            structure.exits(
+                bad, block.at(*structure.grid(bad, window), occupied=True), checked=True
+            )
+            raise AssertionError("The kernel refused exits that are valid.")
+
+    def _advance(self, before: Grid, demand: Demand, planes: dict[int, Planes]) -> int:
+        """Run the window's cycles. Return the first state whose exits are refused, or else -1."""
+        structure, block, window = self.structure, self.block, self.window
         depths, count = structure.depths, window.count
-        chances = [
-            chance
-            for k in range(len(depths))
-            for chance in block.read(
-                partial(structure.exits, k), *structure.grid(k, window)
-            ).values()
-        ]
-        before = start.current if isinstance(start, ChainTrace) else _slots(start, depths)
+        chances: list[Grid] = []
+        for k in range(len(depths)):
+            if k in planes:
+                chances += planes[k].values
+            else:
+                chances += block.read(
+                    partial(structure.exits, k), *structure.grid(k, window)
+                ).values()
+
+        def prepare(*cell: int) -> None:
+            for each in planes.values():
+                each.fill(*cell)
+
         factors = {(each.state, id(x)): self._by_stay(each, x) for each, x in demand.weighted}
         shapes = {before.shape[:3], *(x.shape[-4:-1] for x in (*chances, *factors.values()))}
-        cells = np.broadcast_shapes(*shapes)
+        cells = np.broadcast_shapes(*shapes, *(each.cells for each in planes.values()))
         self.current: Grid = np.empty((*cells, before.shape[-1]))
         self.current[:] = before
         series = demand.series.union(*structure.moves_made.values())
@@ -228,7 +271,7 @@ class ChainTrace:
         self.weighted = {key: np.empty((*cells, count + 1)) for key in factors}
         sums = np.empty((len(demand.sums), *cells))
         self.sums = dict(zip(demand.sums, sums[..., None], strict=True))
-        bad = Chain(structure.moves, depths, structure.singly).advance(
+        return Chain(structure.moves, depths, structure.singly).advance(
             chances,
             self.current,
             window.start,
@@ -240,12 +283,8 @@ class ChainTrace:
             self.moved,
             [(key[0], factors[key], out) for key, out in self.weighted.items()],
             ROUNDING,
+            prepare if planes else None,
         )
-        if bad >= 0:
-            structure.exits(
-                bad, block.at(*structure.grid(bad, window), occupied=True), checked=True
-            )
-            raise AssertionError("The kernel refused exits that are valid.")
 
     def _by_stay(self, reward: StateReward, factor: Quantity) -> Grid:
         """Return a factor in each tunnel that is valued in the window."""

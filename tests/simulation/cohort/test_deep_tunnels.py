@@ -123,6 +123,7 @@ def background(time):
 @pytest.mark.parametrize(
     ("modify", "hazard"),
     [
+        (lambda own, floor, wane: wane(own), lambda t, u: waned(t, own_hazard(u))),
         (
             lambda own, floor, wane: wane(own).floor(floor),
             lambda t, u: np.maximum(waned(t, own_hazard(u)), background(t)),
@@ -141,7 +142,7 @@ def background(time):
         ),
     ],
 )
-def test_a_floor_among_changes_with_time_follows_the_hazards_integral(modify, hazard):
+def test_changes_with_time_follow_the_hazards_integral(modify, hazard, monkeypatch):
     own = hs.curve("weibull_ph", shape=0.7, scale=0.6, clock="reset")
     death = modify(
         own.hazard_ratio(hs.by("strategy", {"SOC": 1, "New": 0.5})),
@@ -149,8 +150,6 @@ def test_a_floor_among_changes_with_time_follows_the_hazards_integral(modify, ha
         lambda curve: curve.wane(to="SOC", start=1.03, end=3),
     )
     rows = {"Well": {"Sick": 0.05}, "Sick": {"Dead": death}}
-    cohort = hs.CohortModel(rows, ["SOC", "New"], cycle_length=1 / 12, cycles=72, discount=0)
-    found = cohort.simulate().state_probs().query("strategy == 'New' and state == 'Sick'")["prob"]
 
     def staying(cycle, tunnels):
         # The midpoint rule in the fifth root of time, which tames the hazard's pole at 0.
@@ -158,4 +157,63 @@ def test_a_floor_among_changes_with_time_follows_the_hazards_integral(modify, ha
         hazards = hazard((cycle + roots**5) / 12, (tunnels[:, None] + roots**5) / 12)
         return np.exp(-np.average(hazards, axis=1, weights=roots**4) / 12)
 
-    np.testing.assert_allclose(found, occupancy_by_tunnel(staying, 72, 0.05).sum(axis=1), rtol=2e-7)
+    expected = occupancy_by_tunnel(staying, 72, 0.05).sum(axis=1)
+    monkeypatch.setattr(engine, "_BLOCK_WORK", 2**14)  # Some windows come after the last change.
+    for many in (10**9, 8):
+        monkeypatch.setattr(chain, "_MANY_TUNNELS", many)
+        cohort = hs.CohortModel(rows, ["SOC", "New"], cycle_length=1 / 12, cycles=72, discount=0)
+        found = cohort.simulate().state_probs().query("strategy == 'New' and state == 'Sick'")
+        np.testing.assert_allclose(found["prob"], expected, rtol=2e-7)
+
+
+@pytest.mark.parametrize("clock", ["reset", "forward"])
+def test_each_patient_meets_the_end_of_a_life_table_that_competes_with_a_curve(clock):
+    with hs.meant("table_end"):
+        table = hs.life_table({"age": range(60, 70), "all": [0.1] * 10})
+    rate = hs.Uniform(0.2, 0.4, name="rate") * hs.by("strategy", {"SOC": 1, "New": 0.5})
+    onward = hs.curve("gompertz", shape=-0.5, rate=rate, clock=clock)
+    cohort = hs.CohortModel(
+        {"Well": {"Sick": 0.01}, "Sick": {"Lost": onward, "Dead": table.curve()}},
+        ["SOC", "New"],
+        patients=pd.DataFrame({"age": [61.0, 64.0]}),
+        alive=["Well", "Sick", "Lost"],
+        utility={"Well": 0, "Sick": 0, "Lost": 1},
+        cycle_length=1 / 16,
+        cycles=160,
+        discount=0,
+    )
+    psa = cohort.simulate(3, seed=1, threads=1)
+
+    def years_lost(rate, age):
+        def leaving(cycle, tunnels):
+            clocks = tunnels if clock == "reset" else cycle + 0 * tunnels
+            return rate * 2 * np.exp(-clocks / 32) * -np.expm1(-1 / 32)
+
+        def dying(cycle):
+            # In its last cycle, the table takes whoever the other curve leaves.
+            left = (70 - age) * 16 - cycle
+            return -np.log(0.9) / 16 if left > 1 else 0.0 if left == 1 else np.inf
+
+        def staying(cycle, tunnels):
+            return np.exp(-leaving(cycle, tunnels) - dying(cycle)) * (cycle + 1 < (70 - age) * 16)
+
+        lost, shares = [0.0], occupancy_by_tunnel(staying, 160, 0.01)
+        for cycle in range(160):
+            own = leaving(cycle, np.arange(161))
+            total = own + dying(cycle)
+            lost.append(lost[-1] + shares[cycle] @ (own / total * -np.expm1(-total)))
+        return np.trapezoid(lost, dx=1 / 16)
+
+    for row in psa.totals().itertuples():
+        rate = psa.parameters["rate"][row.draw] * {"SOC": 1, "New": 0.5}[row.strategy]
+        assert row.qalys == pytest.approx((years_lost(rate, 61) + years_lost(rate, 64)) / 2, 1e-8)
+    first = cohort.simulate(1, seed=1).totals()
+    pd.testing.assert_frame_equal(first, psa.totals().head(2), check_exact=True)
+
+
+def test_a_formula_of_a_chance_need_only_hold_for_stays_that_can_happen():
+    chance = DEATH.cycle_probability()
+    plain, inverted = (model({"Dead": x}).simulate().totals() for x in (chance, 1 / (1 / chance)))
+    pd.testing.assert_frame_equal(plain, inverted, rtol=1e-12)
+    per_death = model({"Dead": DEATH}).replace(utility={"Well": 0, "Sick": 1e-3 / chance})
+    assert np.isfinite(per_death.simulate().totals()["qalys"]).all()
