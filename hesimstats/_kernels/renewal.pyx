@@ -14,6 +14,8 @@ and 0.1 on node 1. If its line has PRESENT = (0.9, 0.5), the share ill is 0.3 * 
 from libc.math cimport ceil, expm1, fabs
 from libc.stdlib cimport calloc, free
 
+from hesimstats._kernels.vector cimport Loops, chosen_loops
+
 cpdef enum:
     STAYING = 0
     PRESENT = 1
@@ -132,6 +134,7 @@ def fill_lines(
 
 
 cdef struct State:
+    const Loops* loops
     const double* lines
     const double* on_node
     const Py_ssize_t* row_of
@@ -214,8 +217,7 @@ cdef void _launch(
         else:
             used = lag
     for c in range(state.channels):
-        for lag in range(used):
-            sums[c * cells + lag] += mass * line[c * state.lags + lag]
+        state.loops.combine(sums + c * cells, 1.0, line + c * state.lags, mass, 0.0, used)
     cdef const double* wait = _wait(state, row, k)
     lag, c = <Py_ssize_t>wait[0], EXITS + 2 * <Py_ssize_t>wait[1]
     if wait[2] > 0 and 0 <= lag < reach:
@@ -314,6 +316,7 @@ def march(list stays, const double[:, ::1] start, double[:, :, ::1] occupancy):
             ):
                 raise ValueError(f"the shapes of state {s} do not agree")
             states[s] = State(
+                chosen_loops(),
                 &lines[0, 0, 0, 0], &on_node[0, 0, 0], &row_of[0], NULL, &sums[0, 0, 0],
                 lines.shape[1], lines.shape[2], lines.shape[3], targets.shape[0],
             )
