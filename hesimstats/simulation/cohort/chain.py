@@ -39,7 +39,7 @@ from hesimstats.simulation.spec.rewards import (
 from hesimstats.simulation.spec.states import ROUNDING, States
 
 _CLOCKS = HISTORY | {"time"}
-# From this many tunnels whose exits change with time, the kernel's loops run along the tunnels.
+# From this many tunnels whose exits or values change with time, the kernel's loops run along them.
 _MANY_TUNNELS = 128
 
 
@@ -155,13 +155,15 @@ class Structure:
             for k, depth in enumerate(self.tunnels)
             if depth and any(map(uses_history, unsplit[k]))
         ]
+        self._unsplit = [unsplit[k] for k in self.valued_by_tunnel]
         # Whether each state's exits change from cycle to cycle, for a given tunnel.
         self.timed = [
             not needs(self._inputs(k)).isdisjoint({"time", "entry_time"} if depth else _CLOCKS)
             for k, depth in enumerate(self.tunnels)
         ]
         self.depths = np.maximum(self.tunnels, 1)
-        self.singly = bool(self.depths[self.timed].max(initial=0) >= _MANY_TUNNELS)
+        by_cycle = [k for k, timed in enumerate(self.timed) if timed or k in self.valued_by_tunnel]
+        self.singly = bool(self.depths[by_cycle].max(initial=0) >= _MANY_TUNNELS)
         self.risks = {
             k: risks
             for k, row in enumerate(rows)
@@ -184,6 +186,9 @@ class Structure:
             # Beside an array by tunnel and cycle, one by cycle alone is nothing.
             arrays = 3 * len(self.valued_by_tunnel) * (1 + len(self.moves_made))
             arrays += sum(isinstance(x, Quantity) and uses_history(x) for x in walk(timed_rows))
+            # An amount is read at both ends of each cycle.
+            by_cell = [x for x in walk(self._unsplit) if not x._needs <= _CLOCKS]
+            arrays += 2 * sum(isinstance(x, Quantity) and uses_history(x) for x in by_cell)
         return Footprint(
             int(stored), int(self.depths.max()), max(arrays, 1), int(work), self.singly
         )
