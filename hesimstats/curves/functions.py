@@ -255,6 +255,8 @@ class CompetingRisks(Node):
 
     @cached_property
     def _quick(self) -> GridFormulas:
+        if not self._has_two_clocks:  # Each curve's hazard already lies along one axis.
+            return self._usual
         return GridFormulas(self._formulas(replace(_ON_GRID, cycle=_LENGTH), whole=False), _LANES)
 
     @cached_property
@@ -276,7 +278,7 @@ class CompetingRisks(Node):
         # Outside a model a cycle is a year, unless the data say otherwise.
         leaves = {"length": scope.leaf("cycle_length") if scope.has("cycle_length") else 1.0}
         widths = None
-        if self._has_two_clocks and _is_cohort_grid(scope):
+        if (self._has_two_clocks or self._needs >= CLOCKS) and _is_cohort_grid(scope):
             # The time is the entry plus the time spent, but lies along one axis.
             now = leaves["now"] = scope.leaf("time")
             spent = scope.leaf("time_in_state")
@@ -307,9 +309,10 @@ class CompetingRisks(Node):
         def exactly(some: Scope) -> list[NDArray[np.float64]]:
             return self._usual.mended(some, wholly, reads) if self.curves[1:] else wholly(some)
 
-        if not self._has_two_clocks:
-            return exactly(scope.at(leaves))
-        return self._quick.mended(scope.at(leaves), exactly, reads, widths)
+        if not (self._has_two_clocks or self.curves[1:]):
+            return wholly(scope.at(leaves))
+        slower = exactly if self._has_two_clocks else wholly
+        return self._quick.mended(scope.at(leaves), slower, reads, widths)
 
 
 def _start_of_cycle(curve: Clocked, stay: Stay) -> Instant:

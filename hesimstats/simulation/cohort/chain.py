@@ -176,6 +176,8 @@ class Structure:
         by_cycle = [k for k in changing if any(map(uses_history, self._inputs(k)))]
         least = int(series or bool(self.counted) or bool(changing))
         stored = self.depths[by_cycle + self.valued_by_tunnel].max(initial=least)
+        if by_cycle and not self.valued_by_tunnel and self.risks.keys() >= set(by_cycle):
+            stored = stored // 2 + 1  # The whole grid is seldom made, so it may be twice as large.
         work = self.depths @ [len(row) + 1 for row in self.rows]
         # A scope keeps the value of every node, and those that vary with time are the large ones.
         timed_rows = [row for row, timed in zip(self.rows, self.timed, strict=True) if timed]
