@@ -13,7 +13,7 @@ Rule = tuple[list[float], list[list[float]]]
 
 def _series(nodes: NDArray[np.float64]) -> NDArray[np.float64]:
     """Return the weights of each Chebyshev term, by (term, node)."""
-    return np.linalg.inv(chebyshev.chebvander(nodes, len(nodes) - 1))
+    return np.linalg.inv(chebyshev.chebvander(nodes, len(nodes) - 1)).astype(float)
 
 
 def interpolation(points: int) -> Rule:

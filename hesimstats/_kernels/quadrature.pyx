@@ -10,6 +10,8 @@ lanes are a few cases, such as men and women, each one's panels are laid once an
 and the bits are the same.
 """
 
+import numpy as np
+
 from hesimstats._kernels import chebyshev
 
 cimport cython
@@ -26,7 +28,7 @@ from hesimstats._kernels.vector cimport POINTS, Panel, Rule
 
 cdef enum:
     CASES = 4  # The most in one row of lanes that get tables.
-    TABLES = 24  # Kept for each instruction, since strategies take turns.
+    TABLES = 24  # Kept for each integrand, since strategies take turns.
     MOST_SPLITS = 200_000
 
 # On a panel's two highest terms; the error that is left is tens of times smaller.
@@ -54,9 +56,36 @@ cdef struct March:
 cdef struct Table:
     Panel* panels
     Py_ssize_t count, room
-    double* case  # All that the panels depend on.
     bint is_laid
     March march
+
+
+@cython.final
+cdef class Shelf:
+    """The latest tables of one integrand, which all the steps that read it share."""
+
+    cdef Table tables[TABLES]
+    cdef double[:, ::1] cases
+    cdef Py_ssize_t oldest
+
+    def __init__(self):
+        self.cases = None
+
+    def __dealloc__(self):
+        cdef Py_ssize_t k
+        for k in range(TABLES):
+            free(self.tables[k].panels)
+
+    cdef Table* table_of(self, const double* case) noexcept nogil:
+        """Return a case's table, or an empty one that is not yet laid."""
+        cdef Py_ssize_t k, size = self.cases.shape[1] * sizeof(double)
+        for k in range(TABLES):
+            if self.tables[k].is_laid and memcmp(&self.cases[k, 0], case, size) == 0:
+                return &self.tables[k]
+        k, self.oldest = self.oldest, (self.oldest + 1) % TABLES
+        memcpy(&self.cases[k, 0], case, size)
+        self.tables[k].count, self.tables[k].is_laid = 0, False
+        return &self.tables[k]
 
 
 @cython.final
@@ -80,22 +109,23 @@ cdef class Quadrature(Step):
         Count the density only where it is above 0.
     check : int
         What to report as failed if the density is too irregular.
+    shelf : Shelf
     """
 
     cdef Routine breaks, density, jump
     cdef Rule rule
     cdef bint absolute, inverse, tabled
-    cdef Py_ssize_t check, case_size, next_table
-    cdef Table tables[TABLES]
+    cdef Py_ssize_t check, case_size
+    cdef Shelf shelf
     cdef Table last_panels  # When lanes differ, the panel in which each one finishes.
     cdef Table* table
     cdef Register** inputs  # All that the panels depend on.
     cdef double* case
     cdef int32_t order[LANES]  # The lanes, sorted by case.
     cdef Py_ssize_t case_ends[CASES]
-    cdef March marches[LANES]
+    cdef March* marches
     cdef int32_t finish[LANES]  # Each lane's panel, or -1 if its result is known.
-    cdef double values[POINTS * LANES]
+    cdef double* values
     cdef double left[LANES]
     cdef double right[LANES]
     cdef double integral[LANES]
@@ -109,7 +139,7 @@ cdef class Quadrature(Step):
 
     def __init__(
         self, Machine machine, out, operands, Routine breaks not None, Routine density,
-        Routine jump, hazard, absolute, positive, check,
+        Routine jump, hazard, absolute, positive, check, Shelf shelf not None,
     ):
         super().__init__(machine, out, operands, 4 if len(operands) > 3 else 3)
         self.breaks, self.density, self.jump, self.check = breaks, density, jump, check
@@ -122,7 +152,10 @@ cdef class Quadrature(Step):
                 if (routine.variable_count, routine.result_count) != (1, 1):
                     raise ValueError("each routine of an integral takes a time, and gives a number")
                 self.case_size += routine.capture_count
-        self.case = <double*>machine.allocate((TABLES + 1) * self.case_size * sizeof(double))
+        # Not in the object, whose memory is cleared: many an integral is never reached.
+        self.marches = <March*>machine.allocate(LANES * sizeof(March))
+        self.values = <double*>machine.allocate(POINTS * LANES * sizeof(double))
+        self.case = <double*>machine.allocate(self.case_size * sizeof(double))
         self.inputs = <Register**>machine.allocate(self.case_size * sizeof(Register*))
         self.inputs[0], self.inputs[1] = self.operands[0], self.operands[1]
         cdef Py_ssize_t k, place = 2
@@ -130,14 +163,14 @@ cdef class Quadrature(Step):
             for k in range(0 if routine is None else routine.capture_count):
                 self.inputs[place] = routine.outer[k]
                 place += 1
-        for k in range(TABLES):
-            self.tables[k].case = self.case + (k + 1) * self.case_size
+        if shelf.cases is None:
+            shelf.cases = np.empty((TABLES, self.case_size))
+        if shelf.cases.shape[1] != self.case_size:
+            raise ValueError("the shelf is of another integrand")
+        self.shelf = shelf
 
     def __dealloc__(self):
-        cdef Py_ssize_t k
         free(self.last_panels.panels)
-        for k in range(TABLES):
-            free(self.tables[k].panels)
 
     cdef inline double position_of(self, double time) noexcept nogil:
         return sqrt(sqrt(time if not time < 0 else 0.0)) if self.rule.graded else time
@@ -465,8 +498,9 @@ cdef class Quadrature(Step):
         if isnan(integral) and not self.tabled and self.is_at(march.position, march.until):
             march.until = -INFINITY
             return 0
+        if self.absolute and integral < 0:  # A hazard's is that only by rounding.
+            integral = 0.0
         if self.inverse:
-            integral = 0.0 if integral < 0 else integral
             is_last = march.total + integral >= march.target
         else:
             is_last = right > march.until
@@ -558,26 +592,20 @@ cdef class Quadrature(Step):
 
     cdef int lay_table(self, Py_ssize_t i, double until, double target) except -1 nogil:
         """Find the table of a lane's case, or start one, and extend it."""
-        cdef Py_ssize_t k, laid, size = self.case_size * sizeof(double)
+        cdef Py_ssize_t k, laid
         for k in range(self.case_size):
             self.case[k] = lane(self.inputs[k], i)
-        for k in range(TABLES):
-            self.table = &self.tables[k]
-            if self.table.is_laid and memcmp(self.table.case, self.case, size) == 0:
-                self.marches[i] = self.table.march
-                break
+        self.table = self.shelf.table_of(self.case)
+        if self.table.is_laid:
+            self.marches[i] = self.table.march
         else:
-            self.table = &self.tables[self.next_table]
-            self.next_table = (self.next_table + 1) % TABLES
-            memcpy(self.table.case, self.case, size)
-            self.table.count, self.table.is_laid = 0, True
             self.begin(i)
         laid = self.table.count
         self.fresh_count = self.active_count = self.ended_count = 0
         self.ask(i, until, target)
         self.queue(i)
         self.march()
-        self.table.march = self.marches[i]
+        self.table.march, self.table.is_laid = self.marches[i], True
         self.machine.loops.panel_polynomials(
             self.table.panels + laid, &self.rule, self.table.count - laid
         )

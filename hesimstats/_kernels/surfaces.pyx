@@ -58,7 +58,7 @@ cdef class Surface(Step):
     cdef Py_ssize_t case_size, next_sheet
     cdef double* case
     cdef Sheet sheets[SHEETS]
-    cdef Panel own[LANES]
+    cdef Panel* own  # Each lane's.
     cdef int32_t first_lane[GRID]
     cdef int32_t in_order[LANES]
     cdef int32_t unanswered[LANES]
@@ -75,6 +75,7 @@ cdef class Surface(Step):
         self.breaks, self.density = breaks, density
         self.multiply_add = operation_named("multiply_add")
         self.case_size = 3 + breaks.capture_count + density.capture_count
+        self.own = <Panel*>machine.allocate(LANES * sizeof(Panel))
         self.case = <double*>machine.allocate((SHEETS + 1) * self.case_size * sizeof(double))
         memset(self.case, 0, (SHEETS + 1) * self.case_size * sizeof(double))
         cdef Py_ssize_t k

@@ -386,7 +386,7 @@ class Lowering:
         if formula.varies & PATH or formula.loops != 1 << _SMOOTH_DEPTH:
             return None
         cells = g("multiply", x, g("divide", 1.0, width))
-        value = g.raw("smooth", cells, detail=(_SMOOTH_DEPTH, formula), inner=(formula,))
+        value = g.raw("smooth", cells, detail=(_SMOOTH_DEPTH,), inner=(formula,))
         return g("exp", value) if in_logs else value
 
     def _at(self, node: p.At, bindings: Bindings, text: bool) -> Value:

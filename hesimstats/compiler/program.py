@@ -1,7 +1,6 @@
 """A scheduled program set up on the interpreter, and the error for a value that it refused."""
 
 import math
-from collections import defaultdict
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
@@ -50,7 +49,7 @@ class Program:
     ) -> None:
         self.lowering, self.scope, self.memory, self.accounts = lowering, scope, memory, accounts
         self._tables: dict[tuple[int, bool | None], tables.Table] = {}
-        self._cells: dict[Hashable, smooth.Cells] = defaultdict(smooth.Cells)
+        self._fitted: dict[Hashable, Any] = {}
         self.sources = {name: k for k, name in enumerate(sources)}
         # The constants' registers, numbered below 0, come after the others.
         self.size = scheduler.registers + len(scheduler.constants)
@@ -93,8 +92,7 @@ class Program:
             case "gamma":
                 return functions.LogGamma(*where, detail)
             case "smooth":
-                cells = self._cells[detail, len(instruction.routines[0].captures)]
-                return smooth.Smooth(*where, *routines, cells)
+                return smooth.Smooth(*where, *routines, self._shared(smooth.Cells, instruction))
             case "lookup":
                 return tables.Lookup(*where, self._table(detail))
             case "search":
@@ -105,8 +103,9 @@ class Program:
                 _, present, kind, positive, check = detail
                 parts = [routines.pop(0) if is_present else None for is_present in present]
                 is_graded, is_absolute = kind != "amount", kind == "hazard"
+                shelf = self._shared(quadrature.Shelf, instruction)
                 return quadrature.Quadrature(
-                    *where, *parts, is_graded, is_absolute, positive, check
+                    *where, *parts, is_graded, is_absolute, positive, check, shelf
                 )
             case "surface":
                 return surfaces.Surface(*where, *routines)
@@ -115,6 +114,14 @@ class Program:
             account, times, origin = detail
             return kept.Transfer(*where, self._table(times, False), self.accounts[account], origin)
         return {"tally": kept.Tally, "record": kept.Record}[op](*where, self.accounts[detail])
+
+    def _shared(self, kind: type, instruction: Instruction) -> Any:
+        """Return what keeps a formula's polynomials, for all the steps that have that formula."""
+        captures = tuple(len(routine.captures) for routine in instruction.routines)
+        key = instruction.formulas, instruction.detail, captures
+        if key not in self._fitted:
+            self._fitted[key] = kind()
+        return self._fitted[key]
 
     def _table(self, position: int, inclusive: bool | None = None) -> tables.Table:
         """Return a table for look-ups or, given `inclusive`, for searches. Steps share it."""

@@ -17,13 +17,17 @@ _WORTH_A_BRANCH = 24
 
 @dataclass(eq=False)
 class Instruction:
-    """One step: ``out = op(*operands)``. Registers are numbered, and constants' are below 0."""
+    """One step: ``out = op(*operands)``. Registers are numbered, and constants' are below 0.
+
+    A loop or an integral has `routines`, which work out its `formulas`.
+    """
 
     op: str
     out: int
     operands: list[int]
     detail: Any = None
     routines: list["Routine"] = field(default_factory=list)
+    formulas: tuple[Value, ...] = ()
 
 
 @dataclass(eq=False)
@@ -143,7 +147,7 @@ class Scheduler:
         elif value.inner:
             count = 2 if value.op == "surface" else 1
             routines = [self._inner(region, [x], value.detail[0], count) for x in value.inner]
-        return Instruction(value.op, self._new(), operands, value.detail, routines)
+        return Instruction(value.op, self._new(), operands, value.detail, routines, value.inner)
 
     def _is_lazy(self, value: Value, region: _Region) -> bool:
         def is_known(part: Value) -> bool:

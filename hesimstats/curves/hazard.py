@@ -158,7 +158,8 @@ class Hazard:
 
         def breaks(t: Quantity) -> Quantity:
             own = self._break_after(a.at(t, forward)).on(forward)
-            return minimum(own, next_among(self._edges, t))
+            # Breaks as close as birthdays leave no panel too long.
+            return where(own <= 2 * t + 1, own, minimum(own, next_among(self._edges, t)))
 
         more: dict[str, Any] = {key: of_time(x) if callable(x) else x for key, x in options.items()}
         return Integral(

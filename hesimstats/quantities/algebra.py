@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from functools import reduce
+from itertools import zip_longest
 from operator import mul
 from typing import Any, TypeVar
 
@@ -21,6 +22,8 @@ from hesimstats.quantities.variables import Variable
 T = TypeVar("T")
 ZERO, ONE = Constant(0.0), Constant(1.0)
 _MOST_PRODUCTS = 16
+# The terms of a higher one may cancel, and lose their digits.
+_HIGHEST_POWER = 3
 
 
 def is_operation(quantity: Node, *ufuncs: Any) -> bool:
@@ -70,6 +73,49 @@ def separate(quantity: Any, keys: Collection[str] = CLOCKS) -> list[tuple[Quanti
         if len(left) * len(right) <= _MOST_PRODUCTS:
             return [(product(a, c), product(b, d)) for a, b in left for c, d in right]
     return [(ONE, quantity)]
+
+
+def powers_of(quantity: Any, **origin: Quantity) -> list[Quantity]:
+    """Return the coefficients of a polynomial in the years since an origin; none if it is not one.
+
+    `origin` gives the clocks' readings then, or else they are 0. With ``time=4``, the square of
+    ``age + time`` has the coefficients (age + 4)**2, 2 (age + 4) and 1.
+    """
+    if CLOCKS.isdisjoint(quantity._needs):
+        return [quantity]
+    if isinstance(quantity, Variable):
+        return [origin.get(quantity.key, ZERO), ONE]
+    if is_operation(quantity, np.negative):
+        return [-x for x in powers_of(quantity.operands[0], **origin)]
+    if isinstance(quantity, Sum) or is_operation(quantity, np.subtract):
+        parts = [powers_of(term, **origin) for term in addends(quantity)]
+        return [Sum(terms) for terms in zip_longest(*parts, fillvalue=ZERO)] if all(parts) else []
+    parts = [powers_of(factor, **origin) for factor in _multiplied(quantity)]
+    if not parts or not all(parts) or sum(len(part) - 1 for part in parts) > _HIGHEST_POWER:
+        return []
+    return reduce(_convolved, parts)
+
+
+def _multiplied(quantity: Any) -> list[Quantity]:
+    """Return the factors of a product, of a whole power or of a division by what is steady."""
+    if is_operation(quantity, np.square):
+        return [*quantity.operands] * 2
+    if not is_operation(quantity, np.multiply, np.divide, np.power):
+        return []
+    left, right = quantity.operands
+    if quantity.ufunc is np.power:
+        is_whole = isinstance(right, Constant) and right.value in range(_HIGHEST_POWER + 1)
+        return [left] * int(right.value) if is_whole else []
+    if quantity.ufunc is np.divide:
+        return [left, 1 / right] if CLOCKS.isdisjoint(right._needs) else []
+    return [left, right]
+
+
+def _convolved(a: list[Quantity], b: list[Quantity]) -> list[Quantity]:
+    return [
+        Sum(tuple(x * b[power - k] for k, x in enumerate(a) if 0 <= power - k < len(b)))
+        for power in range(len(a) + len(b) - 1)
+    ]
 
 
 def in_state(tree: T, state: Any) -> T:

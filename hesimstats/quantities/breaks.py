@@ -13,7 +13,7 @@ import numpy as np
 from hesimstats.quantities.algebra import ONE, ZERO, is_operation, is_zero
 from hesimstats.quantities.functions import Applied
 from hesimstats.quantities.lookups import ChosenQuantity, StepIndex, where
-from hesimstats.quantities.node import Node, walk
+from hesimstats.quantities.node import Node, is_same, walk
 from hesimstats.quantities.primitives import INFINITY, Check, at, next_among
 from hesimstats.quantities.quantity import (
     COMPARISONS,
@@ -158,8 +158,12 @@ def jumps(
 
 
 def crossings(node: Node) -> list[Crossing]:
-    """Return every crossing in a quantity."""
-    return list(_crossings(node, set()))
+    """Return every crossing in a quantity, once: men's and women's age bands are often alike."""
+    found: list[Crossing] = []
+    for crossing in _crossings(node, set()):
+        if not any(crossing[0] is line and is_same(crossing[1], levels) for line, levels in found):
+            found.append(crossing)
+    return found
 
 
 def held_in_the_end(quantity: Quantity, clocks: dict[str, Quantity]) -> dict[str, Quantity]:

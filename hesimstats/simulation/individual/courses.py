@@ -3,12 +3,18 @@
 Take the utility ``f(age + time)`` of a patient aged 62, from time 1 to 4, when the youngest patient
 is 50. That is the stretch from time 13 to 16 of the youngest patient's course, discounted 12 years
 too much. So one running integral, which the interpreter keeps as a table, serves every patient. A
-course that cannot be put on one clock like this is integrated stay by stay.
+polynomial needs not even that.
+
+A product of such an amount and one on another clock needs a few tables. If one factor is constant
+between steps, each step takes its stretch of the other's table. If one is a polynomial, such as
+``(62 + time)**2``, the tables are of the other factor times 1, time and time**2. Any other course
+is integrated stay by stay.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import reduce
-from itertools import pairwise
+from dataclasses import replace
+from functools import partial, reduce
+from itertools import filterfalse, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,6 +32,7 @@ from hesimstats.quantities.algebra import (
     addends,
     is_operation,
     is_zero,
+    powers_of,
     product,
     separate,
 )
@@ -53,6 +60,8 @@ from hesimstats.simulation.spec.rewards import Term, uses_history
 
 # The interpreter keeps tables for this many kinds of patient.
 MOST_CASES = 4
+# The steps that are worth a stretch of a table each: before a polynomial is tried, and after.
+_MOST_STEPS = (3, 12)
 # Undoing more discount than exp(-8) would magnify the table's error too much.
 _MOST_UNDONE = 8.0
 # So would taking a sum from a table that had reached this many times the amount in typical years.
@@ -99,15 +108,17 @@ def split_terms(terms: Iterable[Term], by_patient: frozenset[str]) -> list[Part]
 
 
 def _by_course(amount: Quantity) -> Iterator[tuple[Quantity, Quantity]]:
-    """Yield pairs (steady, course). A course that no draw changes stays whole, as one table."""
+    """Yield pairs (steady, course). The factors that no draw changes stay whole, as one table."""
     for addend in addends(amount):
-        factors = list(_factors(addend))
-        course = product(*(x for x in factors if not CLOCKS.isdisjoint(x._needs)))
-        steady = product(*(x for x in factors if CLOCKS.isdisjoint(x._needs)))
-        if "draw" in course._needs or history_in(course):
-            yield from ((product(steady, x), rest) for x, rest in separate(course, CLOCKS))
-        else:
-            yield steady, course
+        steady, changing = _parted(addend, lambda x: CLOCKS.isdisjoint(x._needs))
+        drawn, whole = _parted(changing, lambda x: "draw" in x._needs or bool(history_in(x)))
+        yield from ((product(steady, x), product(rest, whole)) for x, rest in separate(drawn))
+
+
+def _parted(amount: Quantity, test: Callable[[Quantity], bool]) -> tuple[Quantity, Quantity]:
+    """Return the product of an amount's factors that pass a test, and that of the others."""
+    factors = list(_factors(amount))
+    return product(*filter(test, factors)), product(*filterfalse(test, factors))
 
 
 def _factors(quantity: Quantity) -> Iterator[Quantity]:
@@ -213,10 +224,25 @@ class Tables:
 
     def integral(self, course: Course, low: Quantity, high: Quantity) -> Quantity:
         """Return a course's integral between two model times."""
-        direct, shifted = course.integral(low, high), self._on_one_clock(course)
-        if shifted is None:
-            by_steps = self._step_by_step(course, low, high)
-            return direct if by_steps is None else _or_else(by_steps, direct)
+        direct, shared = course.integral(low, high), self._shared(course, low, high)
+        return direct if shared is None else _or_else(shared, direct)
+
+    def _shared(self, course: Course, low: Quantity, high: Quantity) -> Quantity | None:
+        """Return the same by the first way that serves, as the later read more tables."""
+        few, many = (partial(self._step_by_step, most=most) for most in _MOST_STEPS)
+        ways = (self._in_closed_form, self._from_one_table, few, self._power_by_power, many)
+        return next((x for way in ways if (x := way(course, low, high)) is not None), None)
+
+    def _in_closed_form(self, course: Course, low: Quantity, high: Quantity) -> Quantity | None:
+        """Return the integral of a polynomial, as the usual utility by age is."""
+        terms = _powers_from(course.stay.instant(low, True), course.amount)
+        if not terms or course.share is not None or self.lowering.graph.strict:
+            return None
+        return course.schedule.of_polynomial(terms, low, high - low)
+
+    def _from_one_table(self, course: Course, low: Quantity, high: Quantity) -> Quantity | None:
+        if (shifted := self._on_one_clock(course)) is None:
+            return None
         common, shift = shifted
 
         def running(t: Quantity) -> Quantity:
@@ -225,26 +251,52 @@ class Tables:
 
         before = running(low)
         total = running(high) - before
-        if not is_zero(before) and not is_stepwise(course.amount):
-            # The difference is lost if the table passed a pole that this stay did not.
-            usual = (np.abs(common.worth(common.stay.start.at(t, True))) for t in _TYPICAL_YEARS)
-            scale = np.abs(total) + reduce(fmax, usual)
-            total = where(np.abs(before) > _MOST_CANCELLED * scale, UNDEFINED, total)
-        return _or_else(total if is_zero(shift) else total * course.schedule.factor(-shift), direct)
+        if not is_stepwise(course.amount):
+            typical = (common.worth(common.stay.start.at(t, True)) for t in _TYPICAL_YEARS)
+            usual, size = reduce(fmax, map(np.abs, typical)), np.abs(total)
+            # The sum is lost in a panel's error, if it is the first sliver of one such as time**2.
+            is_lost = (high + shift < 0.5) & (_MOST_CANCELLED * size < 0.1 * usual * (high - low))
+            if not is_zero(before):  # Or if the table passed a pole that this stay did not.
+                is_lost = is_lost | (np.abs(before) > _MOST_CANCELLED * (size + usual))
+            total = where(is_lost, UNDEFINED, total)
+        return total if is_zero(shift) else total * course.schedule.factor(-shift)
 
-    def _step_by_step(self, course: Course, low: Quantity, high: Quantity) -> Quantity | None:
-        """Return the integral from one table, if the time in state only steps a factor."""
-        factors = list(_factors(course.amount))
-        stepped = product(*(x for x in factors if "time_in_state" in x._needs))
-        rest = product(*(x for x in factors if "time_in_state" not in x._needs))
-        if stepped is ONE or "time" in stepped._needs or not is_stepwise(stepped):
+    def _step_by_step(
+        self, course: Course, low: Quantity, high: Quantity, most: int
+    ) -> Quantity | None:
+        """Return the integral, if it can be shared without the steps of one clock."""
+
+        def clock_of(factor: Quantity) -> tuple[frozenset[str], bool] | None:
+            """Return the clock that a factor steps on, and whether all patients step alike."""
+            if CLOCKS.isdisjoint(factor._needs) or not is_stepwise(factor):
+                return None
+            is_common = self.lowering.by_patient.isdisjoint(self.lowering.varies_by(factor))
+            return CLOCKS & factor._needs, is_common
+
+        for clock in dict.fromkeys(filter(None, map(clock_of, _factors(course.amount)))):
+            stepped, rest = _parted(course.amount, lambda x: clock_of(x) == clock)  # noqa: B023
+            steps = few_steps(replace(course.stay, most_steps=most), stepped)
+            others = course._replace(amount=rest)
+            if steps is None or rest is ONE or self._shared(others, low, high) is None:
+                continue
+            edges = [low, *(minimum(maximum(cut.time, low), high) for cut in steps[0]), high]
+            parts = zip(steps[1], pairwise(edges), strict=True)
+            return Sum(tuple(value * self._shared(others, *span) for value, span in parts))
+        return None
+
+    def _power_by_power(self, course: Course, low: Quantity, high: Quantity) -> Quantity | None:
+        """Return the integral, if it can be shared without a factor that is a polynomial."""
+        polynomial, rest = _parted(course.amount, lambda x: bool(powers_of(x)))
+        forward = "time_in_state" not in rest._needs
+        terms = _powers_from(course.stay.start.origin(forward), polynomial)
+        if polynomial is ONE or not terms:
             return None
-        steps, smooth = few_steps(course.stay, stepped), course._replace(amount=rest)
-        if steps is None or self._on_one_clock(smooth) is None:
+        clock = variables.time if forward else variables.time_in_state
+        amounts = [product(rest, *[clock] * power) for power in range(len(terms))]
+        sums = [self._from_one_table(course._replace(amount=x), low, high) for x in amounts]
+        if any(x is None for x in sums):
             return None
-        edges = [low, *(minimum(maximum(cut.time, low), high) for cut in steps[0]), high]
-        parts = zip(steps[1], pairwise(edges), strict=True)
-        return Sum(tuple(value * self.integral(smooth, *span) for value, span in parts))
+        return Sum(tuple(term * x for term, x in zip(terms, sums, strict=True)))
 
     def doses(
         self, course: Course, times: NDArray[np.float64], first: Quantity, last: Quantity
@@ -307,6 +359,10 @@ class Tables:
             return None
         timed = rewrite(rewritten, lambda node: variables.time if node is clock else None)
         return timed, column - ages.min()
+
+
+def _powers_from(origin: Instant, amount: Quantity) -> list[Quantity]:
+    return powers_of(amount, time=origin.time, time_in_state=origin.time_in_state)
 
 
 def _is(node: Node, key: str) -> bool:

@@ -1,18 +1,23 @@
 """Discounting as formulas."""
 
+import math
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hesimstats.quantities.algebra import ONE, ZERO, is_zero
+from hesimstats.quantities.lookups import where
 from hesimstats.quantities.quantity import Constant, Quantity, Sum, maximum
+from hesimstats.quantities.roots import UNDEFINED
 from hesimstats.quantities.scope import Scope
 from hesimstats.simulation.spec.discount import Discount
 from hesimstats.simulation.spec.specification import Specification
 
 # It stands in for 0. As a power of two, it cancels without rounding.
 _SMALLEST_FORCE = 2.0**-300
+# Under a force below this, a polynomial's closed form would lose its digits for most stays.
+_LEAST_DIVISOR = 1e-3
 
 
 class _Force(Quantity):
@@ -66,6 +71,26 @@ class Schedule:
             parts.append(np.expm1(-force * years) * (-factor / force))
             factor = factor * np.exp(-force * length)
         return Sum(tuple(parts))
+
+    def of_polynomial(
+        self, terms: list[Quantity], start: Quantity, years: Quantity
+    ) -> Quantity | None:
+        """Return the discounted integral of a polynomial in the years since a start.
+
+        There is none unless the force is one plain number. It is NaN where digits would be lost.
+        """
+        if self.is_flat:
+            return Sum(tuple(x * years**k * (1 / k) for k, x in enumerate(terms, start=1)))
+        force, degree = self.greatest, len(terms) - 1
+        if self.forces[1:] or self.forces[0]._needs or force < _LEAST_DIVISOR:
+            return None
+        lost = np.expm1(-force * years)
+        moments = [lost * (-1 / force)]
+        for k in range(1, degree + 1):  # By parts.
+            moments.append((k * moments[-1] - years**k * (1 + lost)) * (1 / force))
+        total = Sum(tuple(term * moment for term, moment in zip(terms, moments, strict=True)))
+        rounding = np.abs(terms[-1] * moments[0]) * (1e-16 * math.factorial(degree) / force**degree)
+        return where(rounding > 1e-10 * np.abs(total), UNDEFINED, total) * self.factor(start)
 
 
 def schedules(spec: Specification) -> dict[str | None, Schedule]:
