@@ -112,7 +112,7 @@ class Summary:
         formats: Mapping[Any, Format] | None = None,
         *,
         shown: pd.DataFrame | None = None,
-        error_heading: str | None = "MC error",
+        error_heading: str | None = None,
     ) -> None:
         self.frame = frame.copy()
         self._title, self._error_heading = title, error_heading

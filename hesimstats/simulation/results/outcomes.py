@@ -8,7 +8,7 @@ import pandas as pd
 
 from hesimstats._memory import require_memory
 from hesimstats.data.levels import tails
-from hesimstats.data.summary import Summary, format_interval, format_number
+from hesimstats.data.summary import PrintsSummary, Summary, format_interval, format_number
 from hesimstats.errors import InputError, ModelWarning, quoted, warn
 from hesimstats.simulation.results.arrays import DISCOUNTED, UNDISCOUNTED, Job, ResultArrays
 from hesimstats.simulation.results.estimates import (
@@ -29,10 +29,11 @@ if TYPE_CHECKING:
 _CHECKED_DRAWS = 20
 # The tallies that are only worked out once they are wanted, and the labels of each.
 _DETAILS = {"occupancy": "times", "timed": "starts", "attributes": "attribute_names"}
+_ERROR_HEADING = "MC error"
 _NO_NOISE = "This file does not hold the Monte Carlo error from simulating patients; run it again."
 
 
-class Outcomes:
+class Outcomes(PrintsSummary):
     """Costs, QALYs and state probabilities by draw and strategy, as means per patient.
 
     Every model's ``simulate`` returns one. Draws are numbered from 0, and the base case is draw 0.
@@ -409,7 +410,8 @@ class Outcomes:
             warn(finding, ModelWarning, "patient_noise")
             notes.append(finding)
         title = f"{'Discounted' if discounted else 'Undiscounted'} outcomes per patient"
-        return Summary(frame, title, [*notes, *self._conventions], shown=_shown(frame, count > 1))
+        notes, shown = [*notes, *self._conventions], _shown(frame, count > 1)
+        return Summary(frame, title, notes, shown=shown, error_heading=_ERROR_HEADING)
 
     def _increment_notes(self, estimates: dict[str, Estimate], by_group: bool) -> list[str]:
         """Return each increment with its error, which those of the totals do not give."""
@@ -578,12 +580,6 @@ class Outcomes:
         dead = [name for k, name in enumerate(states) if k not in living]
         return plot_lives(stays, events, dead, attribute, ax)
 
-    def __repr__(self) -> str:
-        return repr(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
-
 
 def _shown(frame: pd.DataFrame, with_limits: bool) -> pd.DataFrame:
     """Return a summary as text, with a column for each strategy and beside it any errors."""
@@ -599,5 +595,5 @@ def _shown(frame: pd.DataFrame, with_limits: bool) -> pd.DataFrame:
     errors = across(map(format_error, frame["mc_error"]))
     columns = []
     for name in means:
-        columns += [means[name].rename(str(name)), errors[name].rename("MC error")]
+        columns += [means[name].rename(str(name)), errors[name].rename(_ERROR_HEADING)]
     return pd.concat(columns, axis=1)
