@@ -408,10 +408,12 @@ cdef class Quadrature(Step):
         cdef double times[LANES]
         cdef Register* variable = self.density.variables[0]
         cdef Py_ssize_t j = 1, k
+        cdef double width
         if n * POINTS <= LANES:  # Few enough for all their nodes to run as one row.
             for k in range(POINTS):
-                self.nodes(times + k * n, k, n)
-                memcpy(repeated + k * n, self.tried, n * sizeof(int32_t))
+                for j in range(n):
+                    width, repeated[k * n + j] = self.right[j] - self.left[j], self.tried[j]
+                    times[k * n + j] = self.time_of(self.left[j] + 0.5 * width * self.rule.nodes[k])
             self.keep(self.values, self.call(self.density, repeated, times, n * POINTS), n * POINTS)
             return n
         while j < n and self.left[j] == self.left[0] and self.right[j] == self.right[0]:

@@ -146,7 +146,9 @@ HS_LOOP(void, panel_sums)(double *integral, double *error, const double *values,
     for (ptrdiff_t first = 0; first < n; first += HS_BLOCK) {
         ptrdiff_t m = n - first < HS_BLOCK ? n - first : HS_BLOCK;
         double sums[3][HS_BLOCK];
-        HS_NAME(apply_rule)(sums, 0, 3, values + first, stride, left + first, right + first, rule, m);
+        /* A table is laid a panel at a time, and loops of one round are best compiled as such. */
+        if (n == 1) HS_NAME(apply_rule)(sums, 0, 3, values, stride, left, right, rule, 1);
+        else HS_NAME(apply_rule)(sums, 0, 3, values + first, stride, left + first, right + first, rule, m);
         HS_EACH(i, m) {
             integral[first + i] = sums[2][i];
             error[first + i] = fabs(sums[0][i]) + fabs(sums[1][i]);

@@ -504,14 +504,14 @@ class Lowering:
         parts = [self(x, inner) for x in formulas if x is not None]
         # Patients can share an integral only if they share its start and its breaks.
         may_share = self.by_patient and not (args[0].varies | parts[0].varies) & PATH
-        may_share = may_share and node.kind != "amount" and node.jump is None and not g.strict
+        may_share = may_share and node.kind != "amount" and not g.strict
         factor = g.constant(1.0)
         if may_share:
-            factor, parts[1] = factored(g, parts[1], bindings.depth)
+            factor, parts[1:] = factored(g, parts[1:], bindings.depth)
         if node.target is not None:
             args[-1] = g("divide", args[-1], factor)
         integral = g.raw("integral", *args, detail=detail, inner=tuple(parts))
-        is_plain_hazard = node.kind == "hazard" and node.running is None
+        is_plain_hazard = node.kind == "hazard" and node.running is None and node.jump is None
         if may_share and factor.equals(1) and is_plain_hazard and self.is_varied:
             return self._from_a_surface(integral, bindings.depth)
         return integral if node.target is not None else g("multiply", integral, factor)

@@ -5,6 +5,7 @@ the same without ``b_arm``. Both are ``x = b_age * age + b_sex * sex`` plus what
 With x as a variable, the interpreter fits the integral as a surface over time and x.
 """
 
+import math
 from functools import reduce
 
 from hesimstats.compiler.graph import PATH, Graph, Value
@@ -27,6 +28,14 @@ def _is_by_path(term: tuple[Value, ...]) -> bool:
     return any(factor.varies & PATH for factor in term)
 
 
+def _waiver(value: Value) -> Value | None:
+    """Return the test, if there is one, under which a proviso holds at every time."""
+    proviso = value.args[1] if value.op == "provided" else value
+    if proviso is value or proviso.op != "where" or not proviso.args[1].equals(0):
+        return None
+    return None if proviso.args[0].loops else proviso.args[0]
+
+
 class _Search:
     """Says which sum each value is a function of. `sums` has the other terms of each sum met."""
 
@@ -36,7 +45,8 @@ class _Search:
 
     def __call__(self, value: Value) -> Terms | None:
         if value not in self._found:
-            inside = {self(arg) for arg in value.args if arg.varies & PATH}
+            args = value.args[:1] if _waiver(value) else value.args
+            inside = {self(arg) for arg in args if arg.varies & PATH}
             is_one = len(inside) == 1 and all(inside) and value.op not in _OPAQUE
             self._found[value] = inside.pop() if is_one else self._as_predictor(value)
         return self._found[value]
@@ -53,8 +63,11 @@ class _Search:
 
 
 def by_predictor(graph: Graph, hazard: Value, variable: Value) -> tuple[Value, Value] | None:
-    """Return x, and the hazard with a variable in its place; or None if there is no such x."""
-    search, done = _Search(), dict[Value, Value]()
+    """Return x, and the hazard with a variable in its place; or None if there is no such x.
+
+    It is NaN for a patient whose hazard has still to be checked, as a user's own family may.
+    """
+    search, done, waivers = _Search(), dict[Value, Value](), dict[Value, None]()
     terms = search(hazard) if hazard.loops else None
     if terms is None:
         return None
@@ -66,9 +79,14 @@ def by_predictor(graph: Graph, hazard: Value, variable: Value) -> tuple[Value, V
     def rewritten(value: Value) -> Value:
         if value in search.sums:
             return total((*search.sums[value], (variable,)))
+        if waiver := _waiver(value):
+            waivers[waiver] = None
+            return rewritten(value.args[0])
         if value.varies & PATH and value not in done:
             args = map(rewritten, value.args)
             done[value] = graph.raw(value.op, *args, detail=value.detail, inner=value.inner)
         return done.get(value, value)
 
-    return total(terms), rewritten(hazard)
+    hazard = rewritten(hazard)
+    x = reduce(lambda x, waiver: graph("where", waiver, x, math.nan), waivers, total(terms))
+    return x, hazard

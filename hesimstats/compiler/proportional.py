@@ -6,6 +6,10 @@ is rounded up to a multiple of 4, here 0, and the rest comes out of the integral
 it integrates once. As no factor is above 1, the integral's error is no larger than it was.
 """
 
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+
 from hesimstats.compiler.graph import PATH, Graph, Value
 
 _WIDTH = 4.0
@@ -32,7 +36,7 @@ class _Division:
 
     def _divided(self, value: Value, in_logs: bool) -> Value:
         g = self.graph
-        if value.op == "constant" and not in_logs and not value.detail:
+        if not in_logs and (_is_zero(value) or value.equals(math.inf)):
             return value
         if not value.varies & PATH:
             raise _NotProportionalError
@@ -45,7 +49,27 @@ class _Division:
         args = list(value.args)
         for k in _divided_operands(value, in_logs):
             args[k] = self(args[k], in_logs or value.op == "exp")
+        if value.op == "where":
+            args[0] = self._test(args[0])
         return g.raw(value.op, *args)
+
+    def _test(self, test: Value) -> Value:
+        """Return a test, without the factor where it only asks whether an event is sure."""
+        if test.op == "logical_or":
+            return self.graph.raw(test.op, *map(self._test, test.args))
+        if test.op == "equal" and test.varies & PATH and test.args[1].equals(math.inf):
+            with suppress(_NotProportionalError):
+                return self.graph.raw(test.op, self(test.args[0]), test.args[1])
+        return test
+
+
+def _is_zero(value: Value) -> bool:
+    """Return whether a value is 0 unless it is refused, as the hazard of a step curve is."""
+    if value.varies & PATH:
+        return False
+    operands = {"provided": value.args[:1], "times": value.args}.get(value.op, ())
+    is_sum = value.op == "add" and all(map(_is_zero, value.args))
+    return value.equals(0) or is_sum or any(map(_is_zero, operands))
 
 
 def _divided_operands(value: Value, in_logs: bool) -> list[int]:
@@ -54,25 +78,25 @@ def _divided_operands(value: Value, in_logs: bool) -> list[int]:
     match value.op, in_logs:
         case "where", _:
             return [1, 2]
-        case ("provided", _) | ("exp" | "divide", False) | ("subtract", True):
+        case ("provided", _) | ("exp" | "divide" | "absolute", False) | ("subtract", True):
             return [0]
         case ("multiply" | "times", False) | ("add", True):
             return by_path[:1]
-        case "add", False:
+        case "add" | "gain" | "fmax", False:
             return [0, 1]
         case "multiply_add", _:
             return [2] if in_logs else [by_path[0], 2]
     raise _NotProportionalError
 
 
-def factored(graph: Graph, hazard: Value, depth: int) -> tuple[Value, Value]:
-    """Return a path's own factor and the hazard without it. If there is none, the factor is 1.
+def factored(graph: Graph, parts: Sequence[Value], depth: int) -> tuple[Value, Sequence[Value]]:
+    """Return a path's own factor, or 1, and a hazard and any jumps without it.
 
     `depth` is that of the loop whose variable is the time.
     """
     division = _Division(graph, depth)
     try:
-        common = division(hazard)
+        common = [division(part) for part in parts]
     except _NotProportionalError:
-        return graph.constant(1.0), hazard
+        return graph.constant(1.0), parts
     return graph("exp", division.rest or 0.0), common

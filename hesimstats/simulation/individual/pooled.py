@@ -5,7 +5,9 @@ the nodes of a grid, over many paths, and patients who have too few of their own
 their group. `treatment_plan` turns to the solver where this would be biased.
 """
 
-from collections.abc import Hashable, Mapping
+import math
+from collections.abc import Callable, Hashable, Mapping
+from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -14,6 +16,8 @@ import pandas as pd
 from numpy.polynomial import polynomial
 
 from hesimstats._memory import require_memory
+from hesimstats.curves.functions import CurveFunction
+from hesimstats.quantities import variables
 from hesimstats.quantities.algebra import ONE, ZERO, is_zero
 from hesimstats.quantities.breaks import jumps
 from hesimstats.quantities.node import Node, columns_in
@@ -21,6 +25,7 @@ from hesimstats.quantities.primitives import Search, Table
 from hesimstats.quantities.scope import Scope
 from hesimstats.simulation.individual.paths import Block, Floats, PathChunk
 from hesimstats.simulation.individual.race import Ending
+from hesimstats.simulation.individual.sketch import sketched
 from hesimstats.simulation.individual.stays import Stays
 from hesimstats.simulation.individual.treatment import FOREVER, last_due
 from hesimstats.simulation.individual.valuation import Accumulator
@@ -34,6 +39,10 @@ LIFETIME = 200.0
 _MOST_JUMPS = 100
 # The share of time on treatment that the cap may take from a pool before the user is told.
 _NOTICEABLE = 0.02
+# With more kinds of patient than this in a treatment's curve, it is read from a sketch.
+_MANY_CURVES = 20
+_VALUES_AT_ONCE = 200_000
+_ALL = np.ones((1, 1, 1, 1))
 TINY = np.finfo(float).tiny
 # Gauss-Legendre on [0, 1], and the part of each node's weight that lies before a point.
 NODES, WEIGHTS = 0.5 + np.array([-1, 0, 1]) * 0.15**0.5, np.array([5, 8, 5]) / 18
@@ -59,6 +68,8 @@ class Pools:
     of_path : (path,)
     group, place, kind, is_mixed : (pool,)
         `place` counts within the group.
+    curves : int
+        How many kinds of patient the treatment's own curve has.
     """
 
     def __init__(self, chunk: PathChunk, term: TimeOnTreatment) -> None:
@@ -75,6 +86,7 @@ class Pools:
         self.group, self.kind = chunk.group[example], kind[example]
         self.place = np.arange(len(example)) - np.searchsorted(self.group, self.group)
         self.is_mixed = np.bincount(self.of_path, kind != self.kind[self.of_path]) > 0
+        self.curves = len(spec.population.profiles(columns_in(term.curve))[0])
         self.summed = chunk.summer(self.of_path)
 
 
@@ -126,6 +138,7 @@ class Pooled:
     def __init__(self, term: TimeOnTreatment, name: str, step: float) -> None:
         self.term, self.name, self.step = term, name, step
         self.finer, self.watched = np.zeros(0), False
+        self._survival = CurveFunction(term.curve, "survival", variables.time)
 
     def write(self, writer: StayWriter, ending: Ending) -> None:
         """Write the count of those present into the routine of one of its states."""
@@ -197,17 +210,54 @@ class Pooled:
         present = np.cumsum(changes[..., :0:-1], axis=-1)[..., ::-1]
         seen = np.flatnonzero(present.any(axis=(0, 1, 2, 3)))
         scope = block.scope.at(time=nodes.times[:, None, None, seen])
-        amount = term.checked(scope, scope(term.amount)) * nodes.lengths[:, None, None, seen]
-        is_due = amount.any(axis=(0, 1, 2))
+        rate, lengths = term.checked(scope, scope(term.amount)), nodes.lengths[:, None, None, seen]
+        rate = np.array(rate, ndmin=4)
+        # Unless the rate differs by both, the patients' part and the times' are kept apart.
+        each, amount = (_ALL, rate * lengths) if "time" in term.amount._needs else (rate, lengths)
+        is_paid = np.asarray(amount.any(axis=2, keepdims=True) & each.any(axis=2, keepdims=True))
+        is_due = is_paid.any(axis=(0, 1, 2))
         if not is_due.any():
             return None
         # The curve need not be known once treatment has stopped.
         due, amount = seen[is_due], amount[..., is_due]
         times = nodes.times[:, None, None, due]
         if len(times) > 1:
-            times = times * amount.any(axis=(1, 2), keepdims=True)
+            times = times * is_paid[..., is_due].any(axis=1, keepdims=True)
+        if amount.shape[2] == 1:
+            on, paid = np.split(self._treated(block, times, each), 2, axis=2)
+            return Shares(due, present[..., due], on, paid * amount)
         treated = np.exp(-term.curve._cumhaz(block.scope, times, 0.0))
         return Shares(due, present[..., due], pools.summed(treated), pools.summed(treated * amount))
+
+    def _treated(self, block: Block, times: Floats, rate: Floats) -> Floats:
+        """Return each pool's weight on the curve, and then the same times each patient's rate."""
+        curve, pools = self.term.curve, self.pools(block.chunk)
+        is_varied = pools.curves > _MANY_CURVES
+        width = max(_VALUES_AT_ONCE // math.prod(block.shape), 1) if is_varied else times.shape[3]
+
+        def sums(survival: Callable[[Floats], Floats], times: Floats) -> Floats:
+            parts = []
+            for first in range(0, times.shape[3], width):
+                treated = survival(times[..., first : first + width])
+                on = pools.summed(treated)
+                paid = on * rate if rate.shape[2] == 1 else pools.summed(treated * rate)
+                parts.append(np.concatenate(np.broadcast_arrays(on, paid), axis=2))
+            return np.concatenate(parts, axis=3)
+
+        def exact(times: Floats) -> Floats:
+            return np.exp(-curve._cumhaz(block.scope, times, 0.0))
+
+        def if_known(times: Floats) -> Floats:
+            return block.scope.at(time=times).or_nan(self._survival) * np.ones(times.shape)
+
+        if not is_varied:
+            return sums(exact, times)
+        found = sketched(partial(sums, if_known), times)
+        gaps = np.isnan(found).any(axis=(0, 1, 2))
+        if gaps.any():
+            rest = found[..., gaps]
+            found[..., gaps] = np.where(np.isnan(rest), sums(exact, times[..., gaps]), rest)
+        return found
 
     def book(self, sums: Accumulator, nodes: Nodes, accounts: Mapping[Hashable, Floats]) -> None:
         """Add the term to a block's sums."""

@@ -153,7 +153,9 @@ class TreatmentPlan:
             term = each.term
             years = min(end, last_due(term, trial_block(spec, 1).scope))
             pools = min(profiles, paths / ENOUGH_PATHS + len(spec.population.groups))
-            width = max(pools * len(term.states), profiles * (self._profiles(term) > 1))
+            is_by_both = self._profiles(term.amount) > 1 and "time" in term.amount._needs
+            width = max(pools * len(term.states), profiles * is_by_both)
+            total += profiles * (self._profiles(term) > 1)
             total += width * (3 * years / each.step if term.times is None else len(term.times))
             total += 4 * paths * (self.index.graph.has_fixed_times or years > LIFETIME)
         return total

@@ -14,7 +14,7 @@ from scipy.special import gamma
 
 import hesimstats as hs
 from hesimstats._kernels import vector
-from hesimstats.simulation.individual import engine, treatment_plan
+from hesimstats.simulation.individual import engine, pooled, sketch, treatment_plan
 
 AGE, MALE = hs.column("age"), hs.column("male")
 PATIENTS = pd.DataFrame({"age": np.linspace(45, 80, 130), "male": np.arange(130) % 2})
@@ -98,9 +98,48 @@ def test_instruction_sets_agree():
 def test_a_table_that_patients_share_gives_each_ones_own_integral():
     # A share of men that differs for everyone leaves no table to share.
     each = PATIENTS.assign(share=PATIENTS["male"] * (1 - 1e-15 * np.arange(130)))
-    own = hs.population_utility(AGE + hs.time, hs.column("share"))
-    shared, direct = views(realistic()), views(realistic(patients=each, utility=own))
+    shared, direct = (
+        views(realistic(patients=each, utility=np.sqrt(hs.population_utility(AGE + hs.time, x))))
+        for x in (MALE, hs.column("share"))
+    )
     pd.testing.assert_frame_equal(shared, direct, rtol=1e-9)
+
+
+BY_AGE = hs.curve("lognormal", meanlog=hs.Normal(-0.01, 0.002) * AGE, sdlog=0.8)
+TRIAL = hs.kaplan_meier("Surv(t, d) ~ 1", {"t": [0.5, 1, 2.5, 3, 5.5], "d": [1, 1, 1, 1, 0]})
+
+
+@pytest.mark.filterwarnings("ignore::hesimstats.ModelWarning")
+@pytest.mark.parametrize(
+    "treatment",
+    [
+        hs.during(BY_AGE, 900),
+        hs.during(BY_AGE, AGE * hs.Uniform(9, 11)),
+        hs.during(BY_AGE, 1.02**hs.time, until=hs.Uniform(5, 9)),
+        hs.during(BY_AGE, hs.once(50, at=np.arange(40) / 2)),
+        hs.during(BY_AGE.splice(exponential(1), at=3), 900),
+        hs.during(TRIAL.hazard_ratio(AGE / 50), 900, until=5),
+    ],
+)
+def test_a_sketch_of_many_patients_treatment_is_their_sum_at_every_time(monkeypatch, treatment):
+    monkeypatch.setattr(treatment_plan, "_SOLVE_ABOVE", np.inf)
+    death = exponential(0.05)
+    moves = {"Well": {"Sick": exponential(0.3), "Dead": death}, "Sick": {"Dead": death}}
+    built = realistic(transitions=moves, costs={"Drug": treatment}, utility=1)
+    sketched = views(built, threads=1)
+    monkeypatch.setattr(engine, "_MOST_VALUES", 1)
+    pd.testing.assert_frame_equal(views(built, threads=1), sketched, check_exact=True)
+    monkeypatch.setattr(pooled, "_MANY_CURVES", np.inf)
+    pd.testing.assert_frame_equal(views(built, threads=1), sketched, rtol=1e-9, atol=1e-9)
+
+
+def test_a_sketch_leaves_out_early_times_and_the_span_of_a_bend():
+    def curve(t):
+        return np.exp(-0.1 * t - 0.2 * np.maximum(t - 5, 0))
+
+    times = np.array([0, 2, 2.1, 3.9, 4, 7.9, 8, 60]).reshape(1, 1, 1, -1)
+    expected = curve(times) * [np.nan, np.nan, 1, 1, np.nan, np.nan, 1, 1]
+    assert_allclose(sketch.sketched(curve, times), expected, atol=1e-11)
 
 
 @pytest.mark.parametrize("until", [None, 2])

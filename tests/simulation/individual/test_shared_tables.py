@@ -223,3 +223,48 @@ def test_generalised_f_times_have_the_survival_that_was_drawn(q, p):
     times, x, units = waits(curve, [-1.0, 0.5], replicates=200)
     plain = scalar.genf(0, 0.1, q, p) if p else scalar.gengamma(0, 0.1, q)
     assert_allclose([*map(plain.total, times / np.exp(x))], units, rtol=1e-8)
+
+
+def test_waning_of_a_cox_curve_reaches_the_hazard_that_was_drawn():
+    rng = np.random.default_rng(2)
+    trial = pd.DataFrame({"x": rng.normal(size=80), "strategy": ["A", "B"] * 40, "d": 1})
+    trial["t"] = rng.exponential(3 * np.exp(-trial["x"] + (trial["strategy"] == "B")))
+    fit = hs.cox("Surv(t, d) ~ x + strategy", trial).fit()
+    curve = fit.wane("A", 1, 4).splice(USUAL, at=5)
+    times, x, units = waits(curve, np.linspace(-2, 2, 11), 10, strategies=("A", "B"))
+
+    drops = np.sort(trial["t"])
+    at_risk = np.exp(
+        trial["x"] * fit.params["x"] + (trial["strategy"] == "B") * fit.params["strategy[T.B]"]
+    )
+    sizes = np.array([1 / at_risk[trial["t"] >= t].sum() for t in drops])
+    sizes *= np.interp(drops, [1, 4], [np.exp(fit.params["strategy[T.B]"]), 1])
+
+    def cumhaz(t, x):
+        return np.exp(x * fit.params["x"]) * sizes[drops <= min(t, 5)].sum() + 0.1 * max(t - 5, 0)
+
+    before, after = (np.array([*map(cumhaz, times + d, x)]) for d in (-1e-7, 1e-7))
+    assert ((times > 1) & (times < 4)).sum() > 20
+    assert (before <= units).all()
+    assert (units <= after).all()
+
+
+class Arch(hs.Family):
+    """A cumulative hazard that turns down once time reaches the scale."""
+
+    parameters = {"scale": "log"}
+    location = "scale"
+
+    def cumhaz(self, t, scale):
+        return 2 * t / scale - (t / scale) ** 2
+
+
+def test_a_users_family_is_still_checked_on_a_surface(steps):
+    curve = hs.curve(Arch, scale=np.exp(hs.Normal(1, 0.1) * X)).hazard_ratio(1 + hs.time)
+    times, x, units = waits(curve, np.linspace(4.7, 5.5, 9), 20, 100)
+    s, ended = np.exp(x), times < 100
+    found = 2 * times / s + times**2 * (1 / s - 1 / s**2) - 2 * times**3 / (3 * s**2)
+    assert "surface" in steps
+    assert_allclose(found[ended], units[ended], atol=1e-8)
+    with pytest.raises(hs.InputError, match="falls to"):
+        waits(curve, np.linspace(-1, 5.5, 9), 20, 100)
