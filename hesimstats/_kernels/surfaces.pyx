@@ -273,7 +273,7 @@ cdef class Surface(Step):
     cdef int add_stretch(
         self, Sheet* sheet, double right, const double* values, const double* integral
     ) except -1 nogil:
-        """Turn the panels at the nodes into one for each power of x, and return whether they fit."""
+        """Turn the nodes' panels into one for each power of x, and return whether they fit."""
         cdef Panel at_nodes[POINTS]
         cdef Panel terms[POINTS + 2]
         cdef double least = INFINITY, error = 0.0

@@ -1,4 +1,4 @@
-"""Tables with a row for each kind of case, and the interpreter's steps that read and search them."""
+"""Tables with a row for each case, and the interpreter's steps that read and search them."""
 
 import numpy as np
 

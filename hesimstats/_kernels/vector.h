@@ -17,9 +17,11 @@
 #if defined(__GNUC__) && !defined(__clang__)
 #define HS_KEEP_LOOP _Pragma("GCC unroll 1")
 #define HS_UNROLLED _Pragma("GCC unroll 16")
+#define HS_IN_VECTORS _Pragma("GCC unroll 8") /* Of 16 rounds: only once they are vectorised. */
 #else
 #define HS_KEEP_LOOP
 #define HS_UNROLLED
+#define HS_IN_VECTORS
 #endif
 
 /* An operation may write over its own operand, lane for lane, which needs no test for overlap. */

@@ -56,7 +56,7 @@ HS_LOOP(ptrdiff_t, matches)(const int32_t *x, int32_t value, ptrdiff_t n) {
     double parts[HS_PARTS] = {0.0}, total = 0.0;                            \
     ptrdiff_t whole = n - n % HS_PARTS;                                     \
     for (ptrdiff_t first = 0; first < whole; first += HS_PARTS) {           \
-        HS_KEEP_LOOP HS_EACH(part, HS_PARTS) {                              \
+        HS_IN_VECTORS HS_EACH(part, HS_PARTS) {                             \
             ptrdiff_t i = first + part;                                     \
             parts[part] += (term);                                          \
         }                                                                   \

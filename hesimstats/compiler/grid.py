@@ -17,6 +17,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from hesimstats._kernels import interpreter, vector
+from hesimstats._kernels.on_grid import OnGrid
 from hesimstats.compiler.graph import LEAVES, PATH, Value, cost_of, reachable
 from hesimstats.compiler.lower import Bindings, Lowering
 from hesimstats.compiler.program import Program
@@ -345,7 +346,7 @@ class _Run:
     @contextmanager
     def set_up(
         self, stage: _Stage, order: Sequence[int], results: list[Array]
-    ) -> Iterator[tuple[interpreter.OnGrid, Program | None]]:
+    ) -> Iterator[tuple[OnGrid, Program | None]]:
         """Lend a stage's routine, ready to fill results whose axes are in some order."""
         shape = [results[0].shape[k] for k in np.argsort(order)]
         arrays = [np.broadcast_to(self.known[x], shape).transpose(order) for x in stage.loads]
@@ -356,7 +357,7 @@ class _Run:
             sources = [*stage.loads, *range(len(results))]
             program = Program(self.formulas.lowering, stage.scheduler, self.scope, sources)
             routine = program.routine(stage.routine)
-        yield interpreter.OnGrid(routine, arrays + results, len(results)), program
+        yield OnGrid(routine, arrays + results, len(results)), program
         if stage.is_reusable:
             idle.append(routine)
 

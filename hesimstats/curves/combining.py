@@ -7,9 +7,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from hesimstats.curves.hazard import FEW_EDGES, ClosedForm, Cumulative, Formula, Hazard
+from hesimstats.curves.hazard import FEW_EDGES, Cumulative, Formula, Hazard
 from hesimstats.curves.instants import Instant, Stay, earliest, either, latest, never, one_of
-from hesimstats.quantities.algebra import ONE, ZERO, is_zero
+from hesimstats.quantities.algebra import ZERO, is_zero
 from hesimstats.quantities.breaks import (
     crossing_times,
     held_in_the_end,
@@ -20,8 +20,8 @@ from hesimstats.quantities.breaks import (
 from hesimstats.quantities.lookups import ChosenQuantity, where
 from hesimstats.quantities.node import rewrite
 from hesimstats.quantities.primitives import INFINITY, Label, Loop, SinceZero, at, over, times
-from hesimstats.quantities.quantity import STEP_TOLERANCE, Quantity, fmax, fmin, maximum, minimum
-from hesimstats.quantities.roots import UNDEFINED, first_time_at
+from hesimstats.quantities.quantity import Quantity, fmax, minimum
+from hesimstats.quantities.roots import UNDEFINED
 from hesimstats.quantities.scope import CLOCKS
 
 # The hazard that goes with a quantity's value at some moment.
@@ -212,89 +212,6 @@ class Blended(Hazard):
     def _break_after(self, t: Instant) -> Instant:
         end = t.at(where(t.time < self.end, self.end, np.inf), True)
         return earliest(super()._break_after(t), end)
-
-
-class Shortfall(Hazard):
-    """What one hazard lacks of a background's. The gauge is that hazard, or a smoothed version."""
-
-    def __init__(self, own: Hazard, background: Hazard, gauge: Hazard, memoryless: bool) -> None:
-        self.own, self.background, self.gauge = own, background, gauge
-        self._parts, self._memoryless = (background, gauge), memoryless
-
-    @property
-    def _has_jumps(self) -> bool:
-        return self.background._has_jumps
-
-    def _hazard_at(self, t: Instant) -> Quantity:
-        """Return the gap, which counts only where it is above 0."""
-        return self.background._hazard_at(t) - minimum(self.gauge._hazard_at(t), 1e30)
-
-    def _jump_at(self, t: Instant) -> Quantity:
-        own = minimum(self.own._jump_at(t), 1e30)
-        return maximum(self.background._jump_at(t) - own, 0.0)
-
-    def _integral(self, a: Instant, b: Instant, **options: object) -> Quantity:
-        def gap(t: Instant) -> Quantity:
-            gap = self.background._cumhaz_between(a, t) - self.gauge._cumhaz_between(a, t)
-            if not self._opens_with_jump:
-                return gap
-            opening = self.background._opening(a) - self.gauge._opening(a)
-            return gap - where(a.is_before(t), opening, 0.0)
-
-        return super()._integral(a, b, running=gap, **options)
-
-    def crossing(self, t: Instant, until: Instant) -> Instant:
-        """Return when the two hazards cross, if they do before a break; or else that break."""
-        # A hazard such as t**0.004 crosses too early for the search to tell that time from 0.
-        start = maximum(t.on(t.forward), 1e-20)
-        span = np.clip(until.on(t.forward) - start, 0.0, start + 1) * (1 - 1e-9)
-
-        def ratio(years: Quantity) -> Quantity:
-            now = t.at(start + minimum(years, span), t.forward)
-            return self.gauge._hazard_at(now) / self.background._hazard_at(now)
-
-        first, last = ratio(ZERO), ratio(span)
-        crosses = (fmin(first, last) < 1 - 1e-8) & (fmax(first, last) > 1 + 1e-8)
-
-        def rising(years: Quantity) -> Quantity:
-            now = ratio(years)
-            return where(first < 1, now, 1 / now)
-
-        years = first_time_at(rising, ONE, span / 2, span)
-        found = where(fmax(crosses, 0.0) > 0, start + fmin(years, np.inf), np.inf)
-        return earliest(until, t.at(found, t.forward))
-
-
-class Sought(ClosedForm):
-    """A hazard whose inverse is searched for, downwards from a time by which it is reached."""
-
-    def __init__(self, inner: Hazard) -> None:
-        self._cumhaz_between = inner._cumhaz_between  # type: ignore[method-assign]
-
-    def _guess(self, cumhaz: Quantity, a: Instant, upto: Instant) -> Instant:
-        return upto
-
-
-def bounds(hazard: Hazard, a: Instant) -> tuple[Quantity, Quantity]:
-    """Return a hazard's least and greatest values in a cycle, with a margin for how it bends.
-
-    They are NaN if it jumps in the cycle, or breaks more than once.
-    """
-    length, clock = a.stay.cycle, hazard._memoryless
-    assert length is not None
-    a = replace(a, forward=clock)
-    start, middle, end = (hazard._hazard_at(a.later(x * length)) for x in (1e-7, 0.5, 1 - 1e-7))
-    first = a.at(hazard._break_after(a.later(STEP_TOLERANCE)).on(clock), clock)
-    last = a.later(length + STEP_TOLERANCE).on(clock)
-    second = hazard._break_after(first.just_after()).on(clock)
-    is_plain = where(first.on(clock) > last, 1.0, (second > last) & (hazard._jump_at(first) == 0))
-    if hazard._opens_with_jump:
-        is_plain = is_plain & (hazard._opening(a) == 0)
-    margin = where(
-        is_plain & (hazard._jump_at(a) < np.inf), np.abs(start - 2 * middle + end), UNDEFINED
-    )
-    low, high = (f(f(start, middle), end) for f in (minimum, maximum))
-    return low - margin, high + margin
 
 
 class Varying(Hazard):

@@ -13,9 +13,9 @@ import numpy as np
 from hesimstats.curves import combining, per_cycle
 from hesimstats.curves.clocked import Clocked
 from hesimstats.curves.comparator import Comparable, Comparator, IsComparator
+from hesimstats.curves.floors import Floored, Shortfall
 from hesimstats.curves.functions import CompetingRisks, CurveFunction, CycleProbability
 from hesimstats.curves.hazard import (
-    BULKY,
     ClosedForm,
     Cumulative,
     Hazard,
@@ -46,7 +46,7 @@ from hesimstats.quantities.primitives import (
     provided,
     times,
 )
-from hesimstats.quantities.quantity import Constant, Quantity, as_quantity, fmax, fmin, maximum
+from hesimstats.quantities.quantity import Constant, Quantity, as_quantity, maximum
 from hesimstats.quantities.regression import given
 from hesimstats.quantities.scope import CLOCKS
 from hesimstats.quantities.switch import switch_of, turned
@@ -667,85 +667,24 @@ class Wane(Rewritten, Modified):
         return super()._cumhaz_between(a, b)
 
 
-class Floor(Modified):
-    """The greater of a hazard and a background hazard: the first, plus its shortfall."""
+class Floor(Floored, Modified):
+    """The greater of a hazard and a background hazard."""
 
+    curve: Curve
+    background: Curve
     _verb, _repeats = "floor", 2
 
     def __init__(self, curve: Curve, background: Any) -> None:
         self.curve, self.background = curve, as_curve(background, "The background of floor")
 
     @cached_property
-    def _shortfall(self) -> combining.Shortfall:
+    def _shortfall(self) -> Shortfall:
         # A Kaplan-Meier has no hazard between its drops, so the floor would count deaths twice.
         def smoothed(node: Node) -> Any:
             return node if isinstance(node, Quantity) else getattr(node, "_smoothed", None)
 
         gauge = rewrite(self.curve, smoothed)
-        return combining.Shortfall(self.curve, self.background, gauge, self._memoryless)
-
-    def _hazard_at(self, t: Instant) -> Quantity:
-        own = self.curve._hazard_at(t)
-        if self._shortfall.gauge is self.curve:
-            return maximum(own, self.background._hazard_at(t))
-        return own + maximum(self._shortfall._hazard_at(t), 0.0)
-
-    def _break_after(self, t: Instant) -> Instant:
-        following = earliest(self.curve._break_after(t), self._shortfall._break_after(t))
-        # An integral would otherwise close in on each crossing by halves, for every path.
-        is_sought = t.stay.walked and self._bulk <= BULKY
-        return self._shortfall.crossing(t, following) if is_sought else following
-
-    def _jump_at(self, t: Instant) -> Quantity:
-        return maximum(self.curve._jump_at(t), self.background._jump_at(t))
-
-    def _cumhaz_between(self, a: Instant, b: Instant) -> Quantity:
-        if self.cycle is not None:
-            if a.stay.middle is None:
-                return per_cycle.CycleSum(self, a, b, self.cycle)
-            least = combining.in_cycle(self.background, a, b, "Background: cumulative hazard")
-            least = Label(least, "Background: hazard in the cycle")
-            floored = maximum(combining.in_cycle(self.curve, a, b), least)
-            return Label(floored, "hazard in the cycle, at least the background's")
-        own = Label(self.curve._cumhaz_between(a, b), "cumulative hazard before the floor")
-        if a.stay.cycle is None:
-            return own + Label(self._shortfall._cumhaz_between(a, b), "hazard added by the floor")
-        gauge, background = self._shortfall.gauge, self.background._cumhaz_between(a, b)
-        # Past the end of a life table, the background is sure to be the greater.
-        is_over = background == np.inf
-        least, most = (where(is_over, np.inf, x) for x in combining.bounds(self.background, a))
-
-        def greater(piece: Hazard) -> Quantity:
-            # In nearly every cycle, one of the two is the greater throughout.
-            low, high = combining.bounds(piece, a)
-            otherwise = where(high <= least, background, combining.UNDEFINED)
-            return where(low >= most, piece._cumhaz_between(a, b), otherwise)
-
-        floored = gauge._piecewise(a, b, greater)
-        return floored if gauge is self.curve else own + (floored - gauge._cumhaz_between(a, b))
-
-    def _time_reaching(self, cumhaz: Quantity, a: Instant, upto: Instant) -> Instant:
-        is_smooth = self._shortfall.gauge is self.curve
-        if is_smooth and a.stay.walked:
-            return super()._time_reaching(cumhaz, a, upto)
-        if is_smooth and self._bulk > BULKY:
-            return self._integrated_to(cumhaz, a, upto)
-        alone = self.curve._time_reaching(cumhaz, a, upto)
-        last = earliest(alone, upto)
-        if is_smooth:
-            floored = self._integrated_to(cumhaz, a, upto)
-        else:
-            floored = combining.Sought(self)._time_reaching(cumhaz, a, last)
-        return either(self._shortfall._cumhaz_between(a, last) > 0, floored, alone)
-
-    def _integrated_to(self, cumhaz: Quantity, a: Instant, upto: Instant) -> Instant:
-        # The hazard's own integral comes close, and a step of Newton's method then makes the time
-        # agree with the cumulative hazard to rounding.
-        near = super()._time_reaching(cumhaz, a, upto)
-        last = earliest(near, upto)
-        step = (cumhaz - self._cumhaz_between(a, last)) / self._hazard_at(last)
-        step = where(np.abs(fmax(fmin(step, 1.0), -1.0)) < 1e-5, step, 0.0)
-        return near.at(near.on(near.forward) + step, near.forward)
+        return Shortfall(self.curve, self.background, gauge, self._memoryless)
 
 
 def on_cycles(tree: Any, length: float | None) -> Any:
