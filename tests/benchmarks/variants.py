@@ -72,13 +72,13 @@ class Draft:
         self.arguments["utility"] = {state: value * norm for state, value in utility.items()}
         return self
 
-    def during(self, until_progression=True, doses=False):
+    def during(self, until_progression=True, doses=False, scale=2, until=2):
         costs = self.arguments["costs"]
         later, price = dict(costs["Drug"]), costs["Drug"]["Stable"]
         del later["Stable"]
         if doses:
             price = hs.once(price * 21 / 365.25, at=np.arange(35) * 21 / 365.25)
-        treated = hs.during(hs.curve("weibull", shape=1.2, scale=2), price, until=2)
+        treated = hs.during(hs.curve("weibull", shape=1.2, scale=scale), price, until=until)
         costs["Drug"] = [{"Stable": treated} if until_progression else treated, later]
         return self
 
@@ -240,6 +240,14 @@ INDIVIDUAL = {
     "gengamma": partial(individual, family="gengamma"),
     "lognormal_wane": partial(individual, lambda fit: Draft(fit).wane(), family="lognormal"),
     "gengamma_wane": partial(individual, lambda fit: Draft(fit).wane(), family="gengamma"),
+    "own_family_wane": partial(individual, lambda fit: Draft(fit).wane(), family=Burr),
+    "during_by_age": partial(
+        individual,
+        lambda fit: Draft(fit).during(
+            False, scale=np.exp(hs.Normal(0.01, 0.001) * AGE), until=None
+        ),
+    ),
+    "during_on_floor": partial(individual, lambda fit: Draft(fit).floor().during(until=None)),
     "lognormal_smooth": partial(
         individual,
         lambda fit: Draft(fit).modify("hazard_ratio", fading(hs.time)),
