@@ -7,7 +7,7 @@ A part that varies along fewer axes than the whole runs first, as a program of i
 
 import math
 from collections.abc import Callable, Collection, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property, partial, reduce
 from operator import or_
@@ -82,7 +82,7 @@ class GridFormulas:
 
     def __call__(self, scope: Scope) -> list[Array]:
         """Return each quantity's values. Those that rest on a refused input are NaN."""
-        run = _Run(self, scope, self._values(scope))
+        run = self.run(scope)
         run.find(self.outputs)
         return [run.known[value] for value in self.outputs]
 
@@ -109,25 +109,20 @@ class GridFormulas:
         return cause or refusal(float(values[point]), place)
 
     def mended(
-        self,
-        scope: Scope,
-        slower: Callable[[Scope], list[Array]],
-        reads: Collection[str],
-        widths: Positions | None = None,
+        self, scope: Scope, slower: Callable[[Scope], list[Array]], reads: Collection[str]
     ) -> list[Array]:
         """Return the values, taken from a slower function at the points where any is NaN.
 
-        `reads` holds the keys of the leaves which that function may need. `widths` says how many
-        points along the first axis are wanted, at each place on the last; the rest may be 0.
+        `reads` holds the keys of the leaves which that function may need.
         """
-        inputs = self._values(scope)
-        run = _Run(self, scope, inputs)
-        if widths is not None and run.is_steady():
+        run = self.run(scope)
+        if run.has_both_clocks and run.is_steady():
+            inputs = run.known
             last = {x: inputs[x][..., -1:] if inputs[x].ndim else inputs[x] for x in self.inputs}
-            found, gaps, _ = _Run(self, scope, last).with_gaps(widths[-1:])
+            found, gaps, _ = Run(self, scope, last).with_gaps()
             if not gaps[0].size:
                 return found
-        found, gaps, _ = run.with_gaps(widths)
+        found, gaps, _ = run.with_gaps()
         if not gaps[0].size:
             return found
         leaves = [scope.leaf(key) for key in reads if scope.has(key)]
@@ -141,14 +136,9 @@ class GridFormulas:
             values[gaps] = some
         return found
 
-    def planes(
-        self, scope: Scope, slower: "GridFormulas", widths: Positions, stack: ExitStack
-    ) -> "Planes | None":
-        """Return `Planes` that serve until a stack closes, unless the whole grid is small."""
-        run = _Run(self, scope, self._values(scope))
-        if len(run.shape) != 5 or min(run.shape[0], run.shape[-1]) == 1 or run.is_steady():
-            return None
-        return Planes(run, _Run(slower, scope, slower._values(scope)), widths, stack)
+    def run(self, scope: Scope) -> "Run":
+        """Return an evaluation that has only its inputs so far."""
+        return Run(self, scope, self._values(scope))
 
     def _values(self, scope: Scope) -> dict[Value, Array]:
         return {value: self.lowering.inputs[value.detail].values(scope) for value in self.inputs}
@@ -166,7 +156,7 @@ class GridFormulas:
         point = (0,) * (len(wide) - len(point)) + point
         mask = np.zeros(wide, dtype=bool)
         mask[point] = True
-        run = _Run(self, scope, {x: np.broadcast_to(v, wide)[point] for x, v in inputs.items()})
+        run = Run(self, scope, {x: np.broadcast_to(v, wide)[point] for x, v in inputs.items()})
         program = run.execute(self.outputs, [], 0).program
         assert program is not None
         return program.refusal(place, lambda each: scope.only_where(mask, each.node))
@@ -236,7 +226,7 @@ class _Layout:
         return self._parts[outputs, axes]
 
 
-class _Run:
+class Run:
     """One evaluation. A set of axes is held as bits, as in `_Layout`."""
 
     def __init__(self, formulas: GridFormulas, scope: Scope, inputs: dict[Value, Array]) -> None:
@@ -253,7 +243,13 @@ class _Run:
         """The axes along which any output varies."""
         return reduce(or_, map(self.layout.axes, self.formulas.outputs))
 
+    @property
+    def has_both_clocks(self) -> bool:
+        """Whether the grid has several tunnels, on a further first axis, and several times."""
+        return len(self.shape) == 5 and min(self.shape[0], self.shape[-1]) > 1
+
     def shape_on(self, axes: int) -> tuple[int, ...]:
+        """Return the shape of a value that varies along some axes."""
         last = len(self.shape) - 1
         return tuple(n if axes >> (last - k) & 1 else 1 for k, n in enumerate(self.shape))
 
@@ -267,10 +263,10 @@ class _Run:
             found = self.execute(outputs, self.staged(outputs, axes), axes).values
             self.known.update(zip(outputs, found, strict=True))
 
-    def with_gaps(self, widths: Positions | None) -> _Results:
+    def with_gaps(self) -> _Results:
         """Return all the outputs, on one grid, and where any is NaN."""
         outputs, axes = self.formulas.outputs, self.axes
-        return self.execute(outputs, self.staged(outputs, axes), axes, widths, finds_gaps=True)
+        return self.execute(outputs, self.staged(outputs, axes), axes, finds_gaps=True)
 
     def is_steady(self) -> bool:
         """Return whether the outputs are the same all along the last axis.
@@ -317,27 +313,16 @@ class _Run:
         return max(range(len(shape)), key=lambda k: (lengths[k], k))
 
     def execute(
-        self,
-        outputs: Sequence[Value],
-        staged: Sequence[Value],
-        axes: int,
-        widths: Positions | None = None,
-        finds_gaps: bool = False,
+        self, outputs: Sequence[Value], staged: Sequence[Value], axes: int, finds_gaps: bool = False
     ) -> _Results:
-        """Work out some values from those that are staged. `widths` is as for `mended`."""
+        """Work out some values from those that are staged."""
         stage, shape = self.formulas.stage(outputs, staged), self.shape_on(axes)
         wide = shape or (1,)
         axis = self._lane_axis(stage, wide) if shape else 0
-        if widths is not None and len(wide) > 1 and wide[0] >= 2 * _SHORTEST_ROW:
-            # A row that stands for several places is as wide as any of them.
-            widths = widths if wide[-1] > 1 else widths.max()
-            axis, widths, allocate = 0, np.broadcast_to(widths, wide[1:]).flatten(), np.zeros
-        else:
-            widths, allocate = None, np.empty
         order = [*(k for k in range(len(wide)) if k != axis), axis]
-        results = [allocate([wide[k] for k in order]) for _ in outputs]
+        results = [np.empty([wide[k] for k in order]) for _ in outputs]
         with self.set_up(stage, order, results) as (on_grid, program):
-            gaps = on_grid.run(0, widths, finds_gaps)
+            gaps = on_grid.run(watch=finds_gaps)
         back = np.argsort(order)
         places = np.unravel_index(gaps, results[0].shape) if len(gaps) else [gaps] * len(wide)
         values = [result.transpose(back).reshape(shape) for result in results]
@@ -360,42 +345,3 @@ class _Run:
         yield OnGrid(routine, arrays + results, len(results)), program
         if stage.is_reusable:
             idle.append(routine)
-
-
-class Planes:
-    """What `mended` gives on a grid (tunnel, draw, strategy, patient, time), a cell at a time.
-
-    All cells use the same arrays, which stay in the cache, where the whole grid would not.
-
-    Attributes
-    ----------
-    cells : tuple
-        The draws, strategies and patients that differ.
-    values : list of (tunnel, 1, 1, 1, time)
-        Those of the cell last asked for, as far as the `widths`. They may be NaN.
-    """
-
-    def __init__(self, quick: _Run, slower: _Run, widths: Positions, stack: ExitStack) -> None:
-        outputs, order = quick.formulas.outputs, [1, 2, 3, 4, 0]
-        tunnels, *cells, times = np.broadcast_shapes(quick.shape, slower.shape)
-        self.cells, self._widths, self._first_row = tuple(cells), widths, -1
-        planes = [np.empty((1, 1, 1, times, tunnels)) for _ in outputs]
-        self.values = [np.moveaxis(plane, -1, 0) for plane in planes]
-        shared = [np.broadcast_to(plane, (*cells, times, tunnels)) for plane in planes]
-        stages = (
-            quick.formulas.stage(outputs, quick.staged(outputs, quick.axes)),
-            slower.formulas.stage(slower.formulas.outputs, []),
-        )
-        self._quick, self._slower = (
-            stack.enter_context(run.set_up(stage, order, shared))[0]
-            for run, stage in zip((quick, slower), stages, strict=True)
-        )
-
-    def fill(self, *cell: int) -> None:
-        """Work out one cell's values, unless they are those of the last."""
-        position = 0
-        for index, count in zip(cell, self.cells, strict=True):
-            position = position * count + index % count
-        if (first_row := position * len(self._widths)) != self._first_row:
-            self._first_row = first_row
-            self._slower.run_at(first_row, self._quick.run(first_row, self._widths, True))

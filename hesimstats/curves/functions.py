@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hesimstats.compiler.grid import GridFormulas, Planes, Positions
+from hesimstats.compiler.grid import GridFormulas
+from hesimstats.compiler.planes import Planes
 from hesimstats.curves.clocked import Clocked, refusal_of
 from hesimstats.curves.combining import FromOrigin
 from hesimstats.curves.hazard import BULKY, EDGES, Hazard, checked
@@ -251,68 +252,57 @@ class CompetingRisks(Node):
         now = variables.time if "time" in self._needs else variables.entry_time + spent
         return {"now": maximum(now, 0.0), "spent": spent, "length": variables.cycle_length}
 
-    # Three sets of formulas. Each is compiled only if the one before it leaves some point NaN.
-
     @cached_property
     def _quick(self) -> GridFormulas:
-        if not self._has_two_clocks:  # Each curve's hazard already lies along one axis.
-            return self._usual
+        """Formulas that keep the clocks apart, and are NaN at the few points where they cannot."""
         return GridFormulas(self._formulas(replace(_ON_GRID, cycle=_LENGTH), whole=False), _LANES)
 
     @cached_property
-    def _usual(self) -> GridFormulas:
-        return self._exact(whole=False)
-
-    @cached_property
     def _whole(self) -> GridFormulas:
-        return self._exact(whole=True) if self.curves[1:] else self._usual
-
-    def _exact(self, whole: bool) -> GridFormulas:
-        formulas = self._formulas(whole=whole)
-        if self._has_two_clocks:  # A grid may have stays longer than the time, which nobody is in.
+        """Formulas for every point."""
+        formulas = self._formulas()
+        if self._has_two_clocks and "time_in_state" in self._needs:
+            # A grid may have stays longer than the time, which nobody is in.
             formulas = [at(each, now=maximum(_NOW, _SPENT)) for each in formulas]
         return GridFormulas(formulas, _LANES)
 
-    def _grid(self, scope: Scope) -> tuple[dict[str, Any], Positions | None]:
-        """Return the formulas' variables and, for a cohort, the tunnels in use in each cycle."""
+    def _is_on_both_clocks(self, scope: Scope) -> bool:
+        return (self._has_two_clocks or self._needs >= CLOCKS) and _is_cohort_grid(scope)
+
+    def _leaves(self, scope: Scope) -> dict[str, Any]:
+        """Return the values of the formulas' variables."""
         # Outside a model a cycle is a year, unless the data say otherwise.
         leaves = {"length": scope.leaf("cycle_length") if scope.has("cycle_length") else 1.0}
-        widths = None
-        if (self._has_two_clocks or self._needs >= CLOCKS) and _is_cohort_grid(scope):
+        if self._is_on_both_clocks(scope):
             # The time is the entry plus the time spent, but lies along one axis.
-            now = leaves["now"] = scope.leaf("time")
-            spent = scope.leaf("time_in_state")
-            if spent.shape[-1] == 1:  # Otherwise its stays have been cut short, and all are wanted.
-                widths = np.searchsorted(spent.ravel(), now.ravel() + STEP_TOLERANCE, side="right")
+            leaves["now"] = scope.leaf("time")
         for key, reading in self._variables.items():
             if key not in leaves and reading._needs <= self._needs:
                 leaves[key] = scope(reading)
-        return leaves, widths
+        return leaves
 
     def planes(self, scope: Scope, stack: ExitStack) -> Planes | None:
         """Return the chances a cell at a time, if they differ in every tunnel and every cycle."""
-        leaves, widths = self._grid(scope)
-        if widths is None:
+        if not self._is_on_both_clocks(scope):
             return None
-        # These agree wherever both have a value, so the dearer waits until it has been needed.
-        slower = vars(self).get("_whole", self._usual)
-        return self._quick.planes(scope.at(leaves), slower, widths, stack)
+        scope = scope.at(self._leaves(scope))
+        quick = self._quick.run(scope)
+        if not quick.has_both_clocks or quick.is_steady():
+            return None
+        spent, now = scope.leaf("time_in_state").ravel(), scope.leaf("time").ravel()
+        in_use = np.searchsorted(spent, now + STEP_TOLERANCE, side="right")
+        return Planes(quick, self._whole.run(scope), in_use, stack)
 
     def _evaluate(self, scope: Scope) -> list[NDArray[np.float64]]:
-        leaves, widths = self._grid(scope)
+        leaves = self._leaves(scope)
         refusal = partial(refusal_of, self.curves[0], "hazard over a cycle")
-        reads = {*self._needs, *leaves}
 
         def wholly(some: Scope) -> list[NDArray[np.float64]]:
             return self._whole.sound(some, refusal)
 
-        def exactly(some: Scope) -> list[NDArray[np.float64]]:
-            return self._usual.mended(some, wholly, reads) if self.curves[1:] else wholly(some)
-
         if not (self._has_two_clocks or self.curves[1:]):
             return wholly(scope.at(leaves))
-        slower = exactly if self._has_two_clocks else wholly
-        return self._quick.mended(scope.at(leaves), slower, reads, widths)
+        return self._quick.mended(scope.at(leaves), wholly, {*self._needs, *leaves})
 
 
 def _start_of_cycle(curve: Clocked, stay: Stay) -> Instant:

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hesimstats._kernels.chain import Chain
-from hesimstats.compiler.grid import Planes
+from hesimstats.compiler.planes import Planes
 from hesimstats.curves.functions import CompetingRisks, CycleProbability
 from hesimstats.quantities.node import needs, walk
 from hesimstats.quantities.quantity import Quantity
@@ -40,7 +40,7 @@ from hesimstats.simulation.spec.states import ROUNDING, States
 
 _CLOCKS = HISTORY | {"time"}
 # From this many tunnels whose exits or values change with time, the kernel's loops run along them.
-_MANY_TUNNELS = 128
+_MANY_TUNNELS = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -236,7 +236,7 @@ class ChainTrace:
                 if found := risks.planes(block.at(*structure.grid(state, window)), stack):
                     planes[state] = found
             bad = self._advance(before, demand, planes)
-        if bad >= 0 and planes:  # The whole grid settles certain events, and says what is refused.
+        if bad >= 0 and planes:  # The whole grid forgives rounding, and says what is refused.
             bad = self._advance(before, demand, {})
         if bad >= 0:
             structure.exits(

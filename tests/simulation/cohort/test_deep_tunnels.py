@@ -217,3 +217,26 @@ def test_a_formula_of_a_chance_need_only_hold_for_stays_that_can_happen():
     pd.testing.assert_frame_equal(plain, inverted, rtol=1e-12)
     per_death = model({"Dead": DEATH}).replace(utility={"Well": 0, "Sick": 1e-3 / chance})
     assert np.isfinite(per_death.simulate().totals()["qalys"]).all()
+
+
+@pytest.mark.parametrize("cycles", [30, 140])
+def test_a_steady_rate_by_time_of_entry_competes_with_a_life_table_to_its_end(cycles):
+    with hs.meant("table_end"):
+        table = hs.life_table({"age": range(60, 65), "all": [0.1] * 5})
+    onward = hs.curve("exponential", rate=0.1 * 1.2**hs.entry_time)
+    rows = {"Well": {"Sick": 0.05}, "Sick": {"Lost": onward, "Dead": table.curve(age=60)}}
+    cohort = hs.CohortModel(
+        rows, ["SOC"], alive=["Well", "Sick", "Lost"], cycle_length=0.25, cycles=cycles, discount=0
+    )
+
+    def staying(cycle, tunnels):
+        return np.exp(-0.025 * 1.2 ** ((cycle - tunnels) / 4)) * 0.9**0.25 * (cycle < 19)
+
+    found = cohort.simulate().state_probs().query("state == 'Sick'")["prob"]
+    np.testing.assert_allclose(found, occupancy_by_tunnel(staying, cycles, 0.05).sum(axis=1), 1e-12)
+
+
+def test_a_run_has_the_same_bits_whatever_the_model_ran_before():
+    cohort = model({"Well": CURE, "Dead": DEATH}).replace(costs=None)
+    first, again = (cohort.simulate(4, seed=1, threads=n).totals() for n in (1, 2))
+    pd.testing.assert_frame_equal(first, again, check_exact=True)
