@@ -16,9 +16,9 @@ def _series(nodes: NDArray[np.float64]) -> NDArray[np.float64]:
     return np.linalg.inv(chebyshev.chebvander(nodes, len(nodes) - 1)).astype(float)
 
 
-def interpolation(points: int) -> Rule:
+def interpolation(points: int, with_ends: bool = False) -> Rule:
     """Return the rule whose rows give each power of x, and then the two highest terms."""
-    nodes = chebyshev.chebpts1(points)
+    nodes = chebyshev.chebpts2(points) if with_ends else chebyshev.chebpts1(points)
     series = _series(nodes)
     powers = np.transpose([chebyshev.cheb2poly(terms) for terms in series.T])
     return list(nodes + 1), np.vstack([powers, series[-2:]]).tolist()

@@ -1,4 +1,6 @@
 from hesimstats._kernels.interpreter import Step
 
+MOST_CASES: int
+
 class Shelf: ...
 class Quadrature(Step): ...

@@ -31,6 +31,8 @@ cdef enum:
     TABLES = 24  # Kept for each integrand, since strategies take turns.
     MOST_SPLITS = 200_000
 
+MOST_CASES = CASES
+
 # On a panel's two highest terms; the error that is left is tens of times smaller.
 TOLERANCE = 1e-8
 # A jump this soon after the time asked for has happened, as with any step.

@@ -62,6 +62,7 @@ cdef class Cells:
                 panel.c[j] = term
             else:
                 error += fabs(term)
+        # The error that is left is tens of times smaller than the two highest terms.
         self.states[cell] = FITTED if error < 1e-9 else ROUGH
 
 

@@ -30,16 +30,19 @@ cdef enum:
 # A number that is larger than this is no log, and would need too many sheets.
 cdef double LARGEST_X = 32
 cdef double NARROWEST = 0.25
+cdef double LATEST = 1e6  # In years. No sheet goes on for ever, as `quadrature` may.
+cdef double ROUNDING = 1e-12
 
 cdef double NODES[POINTS]
 cdef double FIT[POINTS + 2][POINTS]
-NODES[:], FIT[:] = chebyshev.interpolation(POINTS)
+NODES[:], FIT[:] = chebyshev.interpolation(POINTS, with_ends=True)  # So no bend hides there.
 
 
 cdef struct Sheet:
     double* case  # Its least x, its width, the start, and all that the routines capture.
     Panel* panels  # For each stretch of time, one for each power of x.
     Py_ssize_t count, room, tries
+    bint is_spent  # It cannot be laid further.
     double position, stride  # How far it is laid, and the next panel's length: in fourth roots.
     double stop  # The time of the next break.
     double totals[POINTS]  # The integral so far, at each node.
@@ -55,6 +58,7 @@ cdef class Surface(Step):
 
     cdef Routine breaks, density
     cdef Operation multiply_add
+    cdef bint is_inverse
     cdef Py_ssize_t case_size, next_sheet
     cdef double* case
     cdef Sheet sheets[SHEETS]
@@ -72,7 +76,7 @@ cdef class Surface(Step):
         for routine in (breaks, density):
             if (routine.variable_count, routine.result_count) != (2, 1):
                 raise ValueError("each routine of a surface takes a time and x, and gives a number")
-        self.breaks, self.density = breaks, density
+        self.breaks, self.density, self.is_inverse = breaks, density, self.count == 4
         self.multiply_add = operation_named("multiply_add")
         self.case_size = 3 + breaks.capture_count + density.capture_count
         self.own = <Panel*>machine.allocate(LANES * sizeof(Panel))
@@ -136,7 +140,7 @@ cdef class Surface(Step):
         self.next_sheet = (self.next_sheet + 1) % SHEETS
         memcpy(sheet.case, self.case, size)
         memset(sheet.totals, 0, sizeof(sheet.totals))
-        sheet.count = sheet.tries = 0
+        sheet.count, sheet.tries, sheet.is_spent = 0, 0, False
         sheet.stop, sheet.stride = self.case[2], INFINITY
         sheet.position = sqrt(sqrt(sheet.stop))
         return sheet
@@ -149,7 +153,7 @@ cdef class Surface(Step):
         cdef int32_t stretch[LANES]
         cdef double* out = self.out.own
         cdef double start = sqrt(sqrt(sheet.case[2])), scale = 2 / sheet.case[1]
-        cdef bint inverse = self.count == 4
+        cdef bint inverse = self.is_inverse
         cdef Py_ssize_t j, m = 0
         for j in range(n):
             x[j] = (lane(self.operands[0], lanes[j]) - sheet.case[0]) * scale - 1
@@ -168,19 +172,27 @@ cdef class Surface(Step):
                 self.unanswered[self.unanswered_count] = lanes[j]
                 self.unanswered_count += 1
         self.machine.loops.panel_blends(self.own, sheet.panels, stretch, x, m)
-        if not inverse:
-            self.machine.loops.panel_values(until, self.own, self.in_order, m)
-            for j in range(m):
-                out[lanes[j]] = until[j]
-            return 0
-        memcpy(x, target, m * sizeof(double))
-        self.machine.loops.panel_roots(x, self.own, self.in_order, m)
-        for j in range(m):
-            if x[j] <= until[j] and target[j] <= self.own[j].before + self.own[j].integral + 1e-12:
-                out[lanes[j]] = (x[j] * x[j]) * (x[j] * x[j])
-            else:
-                out[lanes[j]] = INFINITY
+        self.read_own_panels(lanes, until, target, m)
         return 0
+
+    cdef void read_own_panels(
+        self, const int32_t* lanes, const double* until, const double* target, Py_ssize_t n
+    ) noexcept nogil:
+        cdef double found[LANES]
+        cdef double most
+        cdef Py_ssize_t j
+        memcpy(found, target if self.is_inverse else until, n * sizeof(double))
+        if self.is_inverse:
+            self.machine.loops.panel_roots(found, self.own, self.in_order, n)
+            for j in range(n):
+                most = self.own[j].before + self.own[j].integral + ROUNDING
+                if found[j] > until[j] or target[j] > most:
+                    found[j] = INFINITY
+                found[j] = (found[j] * found[j]) * (found[j] * found[j])
+        else:
+            self.machine.loops.panel_values(found, self.own, self.in_order, n)
+        for j in range(n):
+            self.out.own[lanes[j]] = found[j]
 
     cdef int find_stretches(
         self, int32_t* stretch, Sheet* sheet, const double* x, const double* until,
@@ -188,26 +200,38 @@ cdef class Surface(Step):
     ) except -1 nogil:
         """Count the stretches that each lane passes, and lay as many as they need."""
         cdef double total[LANES]
-        cdef double term
         cdef const Panel* powers
-        cdef Py_ssize_t j, power
+        cdef Py_ssize_t j
         cdef int32_t k = 0, passes, is_passed = 1
         memset(stretch, 0, n * sizeof(int32_t))
         memset(total, 0, n * sizeof(double))
-        while is_passed and (k < sheet.count or self.extend(sheet)):
+        while is_passed and self.is_laid(sheet, k):
             powers, is_passed = sheet.panels + k * POINTS, 0
-            for power in range(POINTS - 1 if self.count == 4 else -1, -1, -1):
-                term = powers[power].before + powers[power].integral
-                if power == POINTS - 1:
-                    self.machine.loops.fill(total, term, n)
-                else:
-                    self.multiply_add(total, total, x, &term, 3, n)
+            if self.is_inverse:
+                self.totals_after(total, powers, x, n)
             for j in range(n):
                 passes = (stretch[j] == k) & (total[j] < target[j]) & (powers.right < until[j])
                 stretch[j] += passes
                 is_passed |= passes
             k += 1
         return 0
+
+    cdef void totals_after(
+        self, double* total, const Panel* powers, const double* x, Py_ssize_t n
+    ) noexcept nogil:
+        """Set each lane's integral at the end of a stretch."""
+        cdef double term = powers[POINTS - 1].before + powers[POINTS - 1].integral
+        cdef Py_ssize_t power
+        self.machine.loops.fill(total, term, n)
+        for power in range(POINTS - 2, -1, -1):
+            term = powers[power].before + powers[power].integral
+            self.multiply_add(total, total, x, &term, 3, n)
+
+    cdef int is_laid(self, Sheet* sheet, Py_ssize_t stretch) except -1 nogil:
+        """Return whether a sheet has a stretch, which it lays if that is the next."""
+        if stretch == sheet.count and not sheet.is_spent:
+            sheet.is_spent = not self.extend(sheet)
+        return stretch < sheet.count
 
     cdef int extend(self, Sheet* sheet) except -1 nogil:
         """Lay one more stretch of time, and return whether that could be done."""
@@ -218,7 +242,7 @@ cdef class Surface(Step):
             right = just_after(sheet.stop)
             right = max(self.call(self.breaks, &right, &right, 1).data[0], right)
             sheet.stop, sheet.stride = right, INFINITY
-        while sheet.tries < MOST_TRIES and sheet.stop < 1e6:
+        while sheet.tries < MOST_TRIES and sheet.stop < LATEST:
             sheet.tries += 1
             right = min(sheet.position + sheet.stride, sqrt(sqrt(sheet.stop)))
             sheet.stride = right - sheet.position
@@ -228,7 +252,6 @@ cdef class Surface(Step):
             sheet.stride *= 0.5
             if not sheet.stride > 1e-9 * right:  # There is a NaN, or a jump that no break marks.
                 break
-        sheet.tries = MOST_TRIES
         return False
 
     cdef const Register* call(
@@ -292,7 +315,6 @@ cdef class Surface(Step):
             error += fabs(terms[k].before + terms[k].c[0])
             error += fabs(terms[k].before + terms[k].integral)
         if not error <= TOLERANCE * (1 + least):
-            sheet.tries = MOST_TRIES
             return False
         memcpy(new_stretch(sheet), terms, POINTS * sizeof(Panel))
         sheet.position = right

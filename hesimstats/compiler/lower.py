@@ -28,8 +28,8 @@ from hesimstats.compiler.graph import (
     Value,
     reachable,
 )
-from hesimstats.compiler.predictor import by_predictor
-from hesimstats.compiler.proportional import factored
+from hesimstats.compiler.predictor import from_a_surface
+from hesimstats.compiler.proportional import without_factor
 from hesimstats.compiler.text import as_numbers, with_text
 from hesimstats.errors import ConvergenceError, InputError, quoted
 from hesimstats.quantities import primitives as p
@@ -175,6 +175,7 @@ class Lowering:
         self.tables: list[Node] = []
         self.refusers: list[Refuser | Input] = []
         self.opaque: dict[int, Opaque] = {}
+        self._locations: set[Value] = set()
         self._places: dict[Hashable, int] = {}
         self._facts: dict[tuple[str, int], tuple[Node, Any]] = {}
 
@@ -291,7 +292,10 @@ class Lowering:
                 return self._choice(node, bindings, text)
             case p.Check():
                 x, low, high = each(node.operand, node.low, node.high)
-                return self._audit(node, x, low, high, bindings)
+                checked = self._audit(node, x, low, high, bindings)
+                if isinstance(node, p.Location):  # The graph checks an exponential in logs.
+                    self._locations.add(checked.args[0] if checked.op == "exp" else checked)
+                return checked
             case p.At():
                 return self._at(node, bindings, text)
             case p.Lookup():
@@ -371,8 +375,9 @@ class Lowering:
             return g.raw("gamma", g("exp", x) if is_inverse else x, q, detail=name)
 
         width = g("divide", 0.625, g("fmax", g("absolute", q), 1.0))
-        found = self._smooth(function, g("log", x) if is_inverse else x, width, "cumhaz" in name)
-        return found or g.raw("gamma", x, q, detail=name)
+        argument = g("log", x) if is_inverse else x
+        found = self._smooth(function, argument, width, in_logs=name == "gamma_cumhaz")
+        return g.raw("gamma", x, q, detail=name) if found is None else found
 
     def _smooth(
         self, function: Callable[[Value], Value], x: Value, width: Value, in_logs: bool
@@ -397,7 +402,8 @@ class Lowering:
             def function(x: Value) -> Value:
                 return self(node.operand, Bindings({key: x}, bindings, _SMOOTH_DEPTH + 1))
 
-            if found := self._smooth(function, x, self(node.width, bindings), node.in_logs):
+            found = self._smooth(function, x, self(node.width, bindings), node.in_logs)
+            if found is not None:
                 return found
         return self(node.operand, Bindings(own, bindings, bindings.depth, bindings.snaps), text)
 
@@ -500,28 +506,15 @@ class Lowering:
         check = self._refuser(node.what, _Irregular(node.what))
         present = tuple(formula is not None for formula in formulas)
         detail = bindings.depth, present, node.kind, node.running is not None, check
-        g, args = self.graph, [self(x, bindings) for x in ends if x is not None]
-        parts = [self(x, inner) for x in formulas if x is not None]
+        args = [self(x, bindings) for x in ends if x is not None]
+        parts = tuple(self(x, inner) for x in formulas if x is not None)
+        integral = self.graph.raw("integral", *args, detail=detail, inner=parts)
         # Patients can share an integral only if they share its start and its breaks.
         may_share = self.by_patient and not (args[0].varies | parts[0].varies) & PATH
-        may_share = may_share and node.kind != "amount" and not g.strict
-        factor = g.constant(1.0)
-        if may_share:
-            factor, parts[1:] = factored(g, parts[1:], bindings.depth)
-        if node.target is not None:
-            args[-1] = g("divide", args[-1], factor)
-        integral = g.raw("integral", *args, detail=detail, inner=tuple(parts))
-        is_plain_hazard = node.kind == "hazard" and node.running is None and node.jump is None
-        if may_share and factor.equals(1) and is_plain_hazard and self.is_varied:
-            return self._from_a_surface(integral, bindings.depth)
-        return integral if node.target is not None else g("multiply", integral, factor)
-
-    def _from_a_surface(self, integral: Value, depth: int) -> Value:
-        """Return a hazard's integral as read from a surface, wherever one can be fitted."""
-        g, (start, _, *ends), (breaks, hazard) = self.graph, integral.args, integral.inner
-        found = by_predictor(g, hazard, g.bound(depth, 1))
-        if found is None or start.loops | (breaks.loops | hazard.loops) & ~(1 << depth):
+        if not may_share or node.kind == "amount" or self.graph.strict:
             return integral
-        x, hazard = found
-        surface = g.raw("surface", x, start, *ends, detail=(depth,), inner=(breaks, hazard))
-        return g("where", g("isnan", surface), integral, surface)
+        if (shared := without_factor(self.graph, integral)) is not None:
+            return shared
+        if self.is_varied and node.kind == "hazard" and node.running is None and node.jump is None:
+            return from_a_surface(self.graph, integral, self._locations)
+        return integral

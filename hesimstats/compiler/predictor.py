@@ -1,19 +1,30 @@
 """Find the one linear predictor through which patients enter a hazard, if there is one.
 
-A log-normal that wanes reads ``b0 + b_arm + b_age * age + b_sex * sex`` and, for the comparator,
-the same without ``b_arm``. Both are ``x = b_age * age + b_sex * sex`` plus what no patient changes.
-With x as a variable, the interpreter fits the integral as a surface over time and x.
+A log-normal that wanes has the location ``b0 + b_arm + b_age * age + b_sex * sex`` and, for the
+comparator, the same without ``b_arm``. Both are ``x = b_age * age + b_sex * sex`` plus what no
+patient changes. With x as a variable, the interpreter fits the integral as a surface in time and x.
+
+Only a family's location will do, since a hazard is known to be smooth in that. A ratio might treat
+a narrow band of x apart, and no fit would see it.
 """
 
 import math
+from collections.abc import Collection
+from contextlib import suppress
 from functools import reduce
 
 from hesimstats.compiler.graph import PATH, Graph, Value
 
-# The products, or single values, that add up to x.
+# The products, or single values, that make up a sum.
 Terms = tuple[tuple[Value, ...], ...]
 # A loop may hide a patient inside it, and Python might refuse an x that no patient has.
 _OPAQUE = ("loop", "integral", "surface", "call")
+# Without time in them, these cut x into bands, as in hs.where(curve.survival(2) < 0.5, ...).
+_STEPS = ("less", "less_equal", "floor", "ceil", "trunc", "rint", "search", "lookup", "function")
+
+
+class _NoPredictorError(Exception):
+    """Patients enter the hazard in some other way."""
 
 
 def _addends(value: Value) -> Terms:
@@ -24,8 +35,9 @@ def _addends(value: Value) -> Terms:
     return (value.args if value.op == "multiply" else (value,),)
 
 
-def _is_by_path(term: tuple[Value, ...]) -> bool:
-    return any(factor.varies & PATH for factor in term)
+def _total(graph: Graph, terms: Terms) -> Value:
+    products = (graph("multiply", *term) if term[1:] else term[0] for term in terms)
+    return reduce(lambda a, b: graph("add", a, b), products)
 
 
 def _waiver(value: Value) -> Value | None:
@@ -36,57 +48,62 @@ def _waiver(value: Value) -> Value | None:
     return None if proviso.args[0].loops else proviso.args[0]
 
 
-class _Search:
-    """Says which sum each value is a function of. `sums` has the other terms of each sum met."""
+class _Substitution:
+    """Puts a variable in place of the patients' `terms`, which the first location met decides."""
 
-    def __init__(self) -> None:
-        self.sums: dict[Value, Terms] = {}
-        self._found: dict[Value, Terms | None] = {}
+    def __init__(self, graph: Graph, locations: Collection[Value], variable: Value) -> None:
+        self.graph, self.locations, self.variable = graph, locations, variable
+        self.terms: Terms = ()
+        self.waivers: dict[Value, None] = {}
+        self._done: dict[Value, Value] = {}
 
-    def __call__(self, value: Value) -> Terms | None:
-        if value not in self._found:
-            args = value.args[:1] if _waiver(value) else value.args
-            inside = {self(arg) for arg in args if arg.varies & PATH}
-            is_one = len(inside) == 1 and all(inside) and value.op not in _OPAQUE
-            self._found[value] = inside.pop() if is_one else self._as_predictor(value)
-        return self._found[value]
+    def __call__(self, value: Value) -> Value:
+        if value.varies & PATH and value not in self._done:
+            self._done[value] = self._substituted(value)
+        return self._done.get(value, value)
 
-    def _as_predictor(self, value: Value) -> Terms | None:
+    def _substituted(self, value: Value) -> Value:
+        if value in self.locations:
+            return self.graph.raw("check", self._location(value.args[0]), *value.args[1:])
+        if (waiver := _waiver(value)) is not None:
+            self.waivers[waiver] = None
+            return self(value.args[0])
+        if not value.args or value.op in _OPAQUE or (value.op in _STEPS and not value.loops):
+            raise _NoPredictorError
+        args = map(self, value.args)
+        return self.graph.raw(value.op, *args, detail=value.detail, inner=value.inner)
+
+    def _location(self, value: Value) -> Value:
+        """Substitute in a linear predictor, or in a multiple of its exponential."""
+        by_path = [arg.op for arg in value.args if arg.varies & PATH]
+        is_around = value.op in ("exp", "negative", "subtract") and len(by_path) == 1
+        if is_around or (value.op == "multiply" and by_path == ["exp"]):
+            args = (self._location(x) if x.varies & PATH else x for x in value.args)
+            return self.graph.raw(value.op, *args)
         addends = _addends(value)
-        terms = tuple(filter(_is_by_path, addends))
+        terms = tuple(term for term in addends if any(x.varies & PATH for x in term))
         # Only a coefficient puts a covariate on a scale that is known: about that of a log.
-        factors = (factor for term in terms for factor in term)
-        if value.loops or not any(x.op == "input" and not x.varies & PATH for x in factors):
-            return None
-        self.sums[value] = tuple(term for term in addends if not _is_by_path(term))
-        return terms
+        is_scaled = any(x.op == "input" and not x.varies & PATH for term in terms for x in term)
+        if value.loops or not is_scaled or self.terms not in ((), terms):
+            raise _NoPredictorError
+        self.terms = terms
+        return _total(self.graph, (*(x for x in addends if x not in terms), (self.variable,)))
 
 
-def by_predictor(graph: Graph, hazard: Value, variable: Value) -> tuple[Value, Value] | None:
-    """Return x, and the hazard with a variable in its place; or None if there is no such x.
+def from_a_surface(graph: Graph, integral: Value, locations: Collection[Value]) -> Value:
+    """Return a hazard's integral as read from a surface, wherever one can be fitted.
 
-    It is NaN for a patient whose hazard has still to be checked, as a user's own family may.
+    `locations` holds the range check of each family's location.
     """
-    search, done, waivers = _Search(), dict[Value, Value](), dict[Value, None]()
-    terms = search(hazard) if hazard.loops else None
-    if terms is None:
-        return None
-
-    def total(parts: Terms) -> Value:
-        products = (graph("multiply", *part) if part[1:] else part[0] for part in parts)
-        return reduce(lambda a, b: graph("add", a, b), products)
-
-    def rewritten(value: Value) -> Value:
-        if value in search.sums:
-            return total((*search.sums[value], (variable,)))
-        if waiver := _waiver(value):
-            waivers[waiver] = None
-            return rewritten(value.args[0])
-        if value.varies & PATH and value not in done:
-            args = map(rewritten, value.args)
-            done[value] = graph.raw(value.op, *args, detail=value.detail, inner=value.inner)
-        return done.get(value, value)
-
-    hazard = rewritten(hazard)
-    x = reduce(lambda x, waiver: graph("where", waiver, x, math.nan), waivers, total(terms))
-    return x, hazard
+    (start, _, *ends), (breaks, hazard), depth = integral.args, integral.inner, integral.detail[0]
+    substitution = _Substitution(graph, locations, graph.bound(depth, 1))
+    with suppress(_NoPredictorError):
+        hazard = substitution(hazard)
+    is_in_a_loop = start.loops | (breaks.loops | hazard.loops) & ~(1 << depth)
+    if hazard.varies & PATH or not substitution.terms or is_in_a_loop:
+        return integral
+    x = _total(graph, substitution.terms)
+    for waiver in substitution.waivers:  # A user's own family may have still to be checked.
+        x = graph("where", waiver, x, math.nan)
+    surface = graph.raw("surface", x, start, *ends, detail=(depth,), inner=(breaks, hazard))
+    return graph("where", graph("isnan", surface), integral, surface)

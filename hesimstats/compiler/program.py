@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
-from hesimstats._kernels import accounts as kept
 from hesimstats._kernels import (
     functions,
     interpreter,
@@ -14,6 +13,7 @@ from hesimstats._kernels import (
     surfaces,
     tables,
 )
+from hesimstats._kernels.accounts import Record, Tally, Transfer
 from hesimstats.compiler.graph import COSTS, ELEMENTWISE
 from hesimstats.compiler.lower import Input, Lowering
 from hesimstats.compiler.schedule import Instruction, Routine, Scheduler
@@ -112,8 +112,8 @@ class Program:
         assert self.accounts is not None
         if op == "transfer":
             account, times, origin = detail
-            return kept.Transfer(*where, self._table(times, False), self.accounts[account], origin)
-        return {"tally": kept.Tally, "record": kept.Record}[op](*where, self.accounts[detail])
+            return Transfer(*where, self._table(times, False), self.accounts[account], origin)
+        return {"tally": Tally, "record": Record}[op](*where, self.accounts[detail])
 
     def _shared(self, kind: type, instruction: Instruction) -> Any:
         """Return what keeps a formula's polynomials, for all the steps that have that formula."""

@@ -7,7 +7,6 @@ it integrates once. As no factor is above 1, the integral's error is no larger t
 """
 
 import math
-from collections.abc import Sequence
 from contextlib import suppress
 
 from hesimstats.compiler.graph import PATH, Graph, Value
@@ -89,14 +88,14 @@ def _divided_operands(value: Value, in_logs: bool) -> list[int]:
     raise _NotProportionalError
 
 
-def factored(graph: Graph, parts: Sequence[Value], depth: int) -> tuple[Value, Sequence[Value]]:
-    """Return a path's own factor, or 1, and a hazard and any jumps without it.
-
-    `depth` is that of the loop whose variable is the time.
-    """
-    division = _Division(graph, depth)
+def without_factor(graph: Graph, integral: Value) -> Value | None:
+    """Return a hazard's integral or its inverse with a path's factor taken out, if it has one."""
+    division, (breaks, *parts) = _Division(graph, integral.detail[0]), integral.inner
     try:
-        common = [division(part) for part in parts]
+        inner = breaks, *map(division, parts)
     except _NotProportionalError:
-        return graph.constant(1.0), parts
-    return graph("exp", division.rest or 0.0), common
+        return None
+    factor, (start, end, until, *target) = graph("exp", division.rest or 0.0), integral.args
+    target = [graph("divide", each, factor) for each in target]
+    common = graph.raw("integral", start, end, until, *target, detail=integral.detail, inner=inner)
+    return common if target else graph("multiply", common, factor)

@@ -46,6 +46,12 @@ class Steady(Hazard):
         return a.at(a.on(a.forward) + over(cumhaz, self.rate), a.forward)
 
 
+class Pace(Steady):
+    """How fast a clock runs. Its time must keep its digits near 0, where its log is taken."""
+
+    _integrand = "amount"
+
+
 class Scaled(Hazard):
     """A hazard times a ratio that is constant. A ratio of 0 means never, even of a sure event."""
 
@@ -221,9 +227,7 @@ class Varying(Hazard):
         self.quantity, self.build, self._memoryless = quantity, build, memoryless
         self._parts = (build(quantity),)
         self.forward = "time_in_state" not in quantity._needs
-        if isinstance(self._parts[0], Steady):
-            # This is a clock's pace. The time must keep its digits near 0, as its log is taken.
-            self._integrand = "amount"
+        self._integrand = self._parts[0]._integrand
 
     def _then(self, t: Instant) -> Hazard:
         return self.build(at(self.quantity, **held_in_the_end(self.quantity, t.clocks)))

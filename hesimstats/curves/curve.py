@@ -526,7 +526,7 @@ class TimeRatio(Rewritten, Modified):
         speed = 1 / checked(self.ratio, "The time ratio", POSITIVE)
         if self.curve._is_constant:
             return combining.scaled(stay, self.curve, speed, self._memoryless)
-        pace = combining.following(stay, speed, combining.Steady, self._memoryless)
+        pace = combining.following(stay, speed, combining.Pace, self._memoryless)
         return combining.Warped(self.curve, pace, self._is_forward)
 
 

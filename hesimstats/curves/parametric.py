@@ -28,6 +28,8 @@ from hesimstats.quantities.primitives import (
     FINITE,
     NOT_NEGATIVE,
     POSITIVE,
+    Check,
+    Location,
     Range,
 )
 from hesimstats.quantities.quantity import STEP_TOLERANCE, Quantity
@@ -88,6 +90,8 @@ class Parametric(OnOwnClock):
             name: steady(quantity, self._what(name), self._range(name))
             for name, quantity in self.parameters.items()
         }
+        if isinstance(values.get(name := self.family.location), Check):
+            values[name] = Location(self.parameters[name], self._range(name), self._what(name))
         return Traced(self.family, values, years_per(self.time_unit), self._what, self)
 
     def _check_inputs(self, scope: Scope) -> None:

@@ -122,6 +122,10 @@ class Check(Quantity):
         return repr(self.operand)
 
 
+class Location(Check):
+    """The check of a family's location, which a regression's linear predictor sets."""
+
+
 class Label(Quantity):
     """A step of the working, which a workbook gives cells and a heading of its own."""
 

@@ -20,6 +20,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from hesimstats._kernels.quadrature import MOST_CASES
 from hesimstats.compiler.lower import Lowering
 from hesimstats.curves.combining import few_steps
 from hesimstats.curves.hazard import Hazard
@@ -58,10 +59,8 @@ from hesimstats.simulation.individual.discounting import Schedule
 from hesimstats.simulation.spec.population import Population
 from hesimstats.simulation.spec.rewards import Term, uses_history
 
-# The interpreter keeps tables for this many kinds of patient.
-MOST_CASES = 4
-# The steps that are worth a stretch of a table each: before a polynomial is tried, and after.
-_MOST_STEPS = (3, 12)
+# The stretches of a table that steps may cut a stay into: before a polynomial is tried, and in all.
+_FEW_STRETCHES, _MOST_STRETCHES = 4, 16
 # Undoing more discount than exp(-8) would magnify the table's error too much.
 _MOST_UNDONE = 8.0
 # So would taking a sum from a table that had reached this many times the amount in typical years.
@@ -227,9 +226,12 @@ class Tables:
         direct, shared = course.integral(low, high), self._shared(course, low, high)
         return direct if shared is None else _or_else(shared, direct)
 
-    def _shared(self, course: Course, low: Quantity, high: Quantity) -> Quantity | None:
+    def _shared(
+        self, course: Course, low: Quantity, high: Quantity, stretches: int = _MOST_STRETCHES
+    ) -> Quantity | None:
         """Return the same by the first way that serves, as the later read more tables."""
-        few, many = (partial(self._step_by_step, most=most) for most in _MOST_STEPS)
+        many = partial(self._step_by_step, most=stretches, in_all=stretches)
+        few = partial(many, most=min(_FEW_STRETCHES, stretches))
         ways = (self._in_closed_form, self._from_one_table, few, self._power_by_power, many)
         return next((x for way in ways if (x := way(course, low, high)) is not None), None)
 
@@ -262,7 +264,7 @@ class Tables:
         return total if is_zero(shift) else total * course.schedule.factor(-shift)
 
     def _step_by_step(
-        self, course: Course, low: Quantity, high: Quantity, most: int
+        self, course: Course, low: Quantity, high: Quantity, most: int, in_all: int
     ) -> Quantity | None:
         """Return the integral, if it can be shared without the steps of one clock."""
 
@@ -275,13 +277,17 @@ class Tables:
 
         for clock in dict.fromkeys(filter(None, map(clock_of, _factors(course.amount)))):
             stepped, rest = _parted(course.amount, lambda x: clock_of(x) == clock)  # noqa: B023
-            steps = few_steps(replace(course.stay, most_steps=most), stepped)
-            others = course._replace(amount=rest)
-            if steps is None or rest is ONE or self._shared(others, low, high) is None:
+            steps = few_steps(replace(course.stay, most_steps=most - 1), stepped)
+            if steps is None or rest is ONE:
+                continue
+            each = partial(
+                self._shared, course._replace(amount=rest), stretches=in_all // len(steps[1])
+            )
+            if each(low, high) is None:
                 continue
             edges = [low, *(minimum(maximum(cut.time, low), high) for cut in steps[0]), high]
             parts = zip(steps[1], pairwise(edges), strict=True)
-            return Sum(tuple(value * self._shared(others, *span) for value, span in parts))
+            return Sum(tuple(value * each(*span) for value, span in parts))
         return None
 
     def _power_by_power(self, course: Course, low: Quantity, high: Quantity) -> Quantity | None:
@@ -296,7 +302,10 @@ class Tables:
         sums = [self._from_one_table(course._replace(amount=x), low, high) for x in amounts]
         if any(x is None for x in sums):
             return None
-        return Sum(tuple(term * x for term, x in zip(terms, sums, strict=True)))
+        parts = tuple(term * x for term, x in zip(terms, sums, strict=True))
+        # The powers of time - 50 cancel in a short stay that starts at 50.
+        total, size = Sum(parts), Sum(tuple(map(np.abs, parts)))
+        return where(size > _MOST_CANCELLED * np.abs(total), UNDEFINED, total)
 
     def doses(
         self, course: Course, times: NDArray[np.float64], first: Quantity, last: Quantity

@@ -89,7 +89,8 @@ class Schedule:
         for k in range(1, degree + 1):  # By parts.
             moments.append((k * moments[-1] - years**k * (1 + lost)) * (1 / force))
         total = Sum(tuple(term * moment for term, moment in zip(terms, moments, strict=True)))
-        rounding = np.abs(terms[-1] * moments[0]) * (1e-16 * math.factorial(degree) / force**degree)
+        growth = [np.abs(x) * (math.factorial(k) / force**k) for k, x in enumerate(terms) if k]
+        rounding = 1e-16 * Sum(tuple(growth)) * moments[0]
         return where(rounding > 1e-10 * np.abs(total), UNDEFINED, total) * self.factor(start)
 
 

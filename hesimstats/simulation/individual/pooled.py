@@ -5,7 +5,6 @@ the nodes of a grid, over many paths, and patients who have too few of their own
 their group. `treatment_plan` turns to the solver where this would be biased.
 """
 
-import math
 from collections.abc import Callable, Hashable, Mapping
 from functools import partial
 from itertools import pairwise
@@ -25,7 +24,7 @@ from hesimstats.quantities.primitives import Search, Table
 from hesimstats.quantities.scope import Scope
 from hesimstats.simulation.individual.paths import Block, Floats, PathChunk
 from hesimstats.simulation.individual.race import Ending
-from hesimstats.simulation.individual.sketch import sketched
+from hesimstats.simulation.individual.sketch import at_many_times
 from hesimstats.simulation.individual.stays import Stays
 from hesimstats.simulation.individual.treatment import FOREVER, last_due
 from hesimstats.simulation.individual.valuation import Accumulator
@@ -39,9 +38,8 @@ LIFETIME = 200.0
 _MOST_JUMPS = 100
 # The share of time on treatment that the cap may take from a pool before the user is told.
 _NOTICEABLE = 0.02
-# With more kinds of patient than this in a treatment's curve, it is read from a sketch.
-_MANY_CURVES = 20
-_VALUES_AT_ONCE = 200_000
+# With more kinds of patient than this for each pool, a treatment's curve is read from a sketch.
+MANY_CURVES = 20
 _ALL = np.ones((1, 1, 1, 1))
 TINY = np.finfo(float).tiny
 # Gauss-Legendre on [0, 1], and the part of each node's weight that lies before a point.
@@ -68,8 +66,6 @@ class Pools:
     of_path : (path,)
     group, place, kind, is_mixed : (pool,)
         `place` counts within the group.
-    curves : int
-        How many kinds of patient the treatment's own curve has.
     """
 
     def __init__(self, chunk: PathChunk, term: TimeOnTreatment) -> None:
@@ -86,7 +82,8 @@ class Pools:
         self.group, self.kind = chunk.group[example], kind[example]
         self.place = np.arange(len(example)) - np.searchsorted(self.group, self.group)
         self.is_mixed = np.bincount(self.of_path, kind != self.kind[self.of_path]) > 0
-        self.curves = len(spec.population.profiles(columns_in(term.curve))[0])
+        curves = len(spec.population.profiles(columns_in(term.curve))[0])
+        self.is_sketched = curves > MANY_CURVES * len(example)
         self.summed = chunk.summer(self.of_path)
 
 
@@ -223,41 +220,24 @@ class Pooled:
         times = nodes.times[:, None, None, due]
         if len(times) > 1:
             times = times * is_paid[..., is_due].any(axis=1, keepdims=True)
-        if amount.shape[2] == 1:
-            on, paid = np.split(self._treated(block, times, each), 2, axis=2)
-            return Shares(due, present[..., due], on, paid * amount)
-        treated = np.exp(-term.curve._cumhaz(block.scope, times, 0.0))
-        return Shares(due, present[..., due], pools.summed(treated), pools.summed(treated * amount))
+        is_by_both = amount.shape[2] > 1
+        sums = partial(self._on_curve, block, amount if is_by_both else each)
+        if pools.is_sketched and not is_by_both:
+            both = at_many_times(partial(sums, Scope.__call__), partial(sums, Scope.or_nan), times)
+        else:
+            both = sums(Scope.__call__, times)
+        on, paid = np.split(both, 2, axis=2)
+        return Shares(due, present[..., due], on, paid if is_by_both else paid * amount)
 
-    def _treated(self, block: Block, times: Floats, rate: Floats) -> Floats:
-        """Return each pool's weight on the curve, and then the same times each patient's rate."""
-        curve, pools = self.term.curve, self.pools(block.chunk)
-        is_varied = pools.curves > _MANY_CURVES
-        width = max(_VALUES_AT_ONCE // math.prod(block.shape), 1) if is_varied else times.shape[3]
-
-        def sums(survival: Callable[[Floats], Floats], times: Floats) -> Floats:
-            parts = []
-            for first in range(0, times.shape[3], width):
-                treated = survival(times[..., first : first + width])
-                on = pools.summed(treated)
-                paid = on * rate if rate.shape[2] == 1 else pools.summed(treated * rate)
-                parts.append(np.concatenate(np.broadcast_arrays(on, paid), axis=2))
-            return np.concatenate(parts, axis=3)
-
-        def exact(times: Floats) -> Floats:
-            return np.exp(-curve._cumhaz(block.scope, times, 0.0))
-
-        def if_known(times: Floats) -> Floats:
-            return block.scope.at(time=times).or_nan(self._survival) * np.ones(times.shape)
-
-        if not is_varied:
-            return sums(exact, times)
-        found = sketched(partial(sums, if_known), times)
-        gaps = np.isnan(found).any(axis=(0, 1, 2))
-        if gaps.any():
-            rest = found[..., gaps]
-            found[..., gaps] = np.where(np.isnan(rest), sums(exact, times[..., gaps]), rest)
-        return found
+    def _on_curve(
+        self, block: Block, rate: Floats, read: Callable[[Scope, Node], Any], times: Floats
+    ) -> Floats:
+        """Return each pool's weight on the curve and, as further pools, the same times a rate."""
+        summed = self.pools(block.chunk).summed
+        treated = read(block.scope.at(time=times), self._survival) * np.ones(times.shape)
+        on = summed(treated)
+        paid = on * rate if rate.shape[2] == 1 else summed(treated * rate)
+        return np.concatenate(np.broadcast_arrays(on, paid), axis=2)
 
     def book(self, sums: Accumulator, nodes: Nodes, accounts: Mapping[Hashable, Floats]) -> None:
         """Add the term to a block's sums."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from hesimstats._kernels import walker
 from hesimstats._kernels.accounts import Rows
+from hesimstats._kernels.quadrature import MOST_CASES
 from hesimstats._memory import on_huge_pages
 from hesimstats.compiler.graph import LEAVES, MEMORY, PATH, Value, cost_of, reachable
 from hesimstats.compiler.lower import Lowering
@@ -17,7 +18,6 @@ from hesimstats.compiler.schedule import Routine, Scheduler
 from hesimstats.errors import InputError, quoted
 from hesimstats.quantities.functions import Applied
 from hesimstats.quantities.quantity import Quantity
-from hesimstats.simulation.individual.courses import MOST_CASES
 from hesimstats.simulation.individual.event_stages import EventStages
 from hesimstats.simulation.individual.graph import Graph
 from hesimstats.simulation.individual.paths import Block, Floats

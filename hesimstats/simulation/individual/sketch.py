@@ -13,17 +13,33 @@ from numpy.polynomial import chebyshev
 
 from hesimstats.simulation.individual.paths import Floats
 
-_POINTS, _FIRST, _TOLERANCE = 14, 2.0, 1e-10
+_POINTS, _FIRST = 14, 2.0
+# On the two highest terms; the error that is left is tens of times smaller.
+_TOLERANCE = 1e-10
 _NODES = chebyshev.chebpts2(_POINTS)
 _SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, _POINTS - 1))
+TIMES_AT_ONCE = 128
+
+# Its values by (draw, strategy, pool, time), at times by (draw, 1, 1, time).
+Curve = Callable[[Floats], Floats]
 
 
-def sketched(curve: Callable[[Floats], Floats], times: Floats) -> Floats:
-    """Return a curve at some times, or NaN where it has to be worked out.
+def at_many_times(curve: Curve, if_known: Curve, times: Floats) -> Floats:
+    """Return a curve's values. A draw's depend on neither the other draws nor the other times.
 
-    Times are by (draw, 1, 1, time), and values by (draw, strategy, pool, time). A draw's values
-    do not depend on the other draws, nor on the other times.
+    `if_known` is the same curve, but is NaN where the other would refuse a time.
     """
+    found = _sketched(if_known, times)
+    gaps = np.flatnonzero(np.isnan(found).any(axis=(0, 1, 2)))
+    for first in range(0, len(gaps), TIMES_AT_ONCE):
+        some = gaps[first : first + TIMES_AT_ONCE]
+        known = found[..., some]
+        found[..., some] = np.where(np.isnan(known), curve(times[..., some]), known)
+    return found
+
+
+def _sketched(curve: Curve, times: Floats) -> Floats:
+    """Return a curve's values, or NaN where they have to be worked out."""
     doublings = np.log2(np.maximum(times, _FIRST) / _FIRST)
     spans = np.arange(int(doublings.max()) + 1)
     points = _FIRST * 2 ** (spans[:, None] + (_NODES + 1) / 2)

@@ -21,6 +21,7 @@ from hesimstats.simulation.individual.paths import Block, Floats, PathIndex, Pos
 from hesimstats.simulation.individual.pooled import (
     ENOUGH_PATHS,
     LIFETIME,
+    MANY_CURVES,
     NODES,
     TINY,
     WEIGHTS,
@@ -31,6 +32,7 @@ from hesimstats.simulation.individual.pooled import (
     grid,
 )
 from hesimstats.simulation.individual.routines import Routines
+from hesimstats.simulation.individual.sketch import TIMES_AT_ONCE
 from hesimstats.simulation.individual.stages import Request
 from hesimstats.simulation.individual.stays import Stays
 from hesimstats.simulation.individual.treatment import FromCurves, last_due, on_curve
@@ -153,10 +155,12 @@ class TreatmentPlan:
             term = each.term
             years = min(end, last_due(term, trial_block(spec, 1).scope))
             pools = min(profiles, paths / ENOUGH_PATHS + len(spec.population.groups))
+            nodes = 3 * years / each.step if term.times is None else len(term.times)
             is_by_both = self._profiles(term.amount) > 1 and "time" in term.amount._needs
-            width = max(pools * len(term.states), profiles * is_by_both)
-            total += profiles * (self._profiles(term) > 1)
-            total += width * (3 * years / each.step if term.times is None else len(term.times))
+            is_sketched = self._profiles(term.curve) > MANY_CURVES * pools and not is_by_both
+            held = min(nodes, TIMES_AT_ONCE) if is_sketched else nodes
+            own = profiles * held * (is_by_both or self._profiles(term.curve) > 1)
+            total += max(pools * len(term.states) * nodes, own)
             total += 4 * paths * (self.index.graph.has_fixed_times or years > LIFETIME)
         return total
 

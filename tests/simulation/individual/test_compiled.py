@@ -129,7 +129,7 @@ def test_a_sketch_of_many_patients_treatment_is_their_sum_at_every_time(monkeypa
     sketched = views(built, threads=1)
     monkeypatch.setattr(engine, "_MOST_VALUES", 1)
     pd.testing.assert_frame_equal(views(built, threads=1), sketched, check_exact=True)
-    monkeypatch.setattr(pooled, "_MANY_CURVES", np.inf)
+    monkeypatch.setattr(pooled, "MANY_CURVES", np.inf)
     pd.testing.assert_frame_equal(views(built, threads=1), sketched, rtol=1e-9, atol=1e-9)
 
 
@@ -139,7 +139,7 @@ def test_a_sketch_leaves_out_early_times_and_the_span_of_a_bend():
 
     times = np.array([0, 2, 2.1, 3.9, 4, 7.9, 8, 60]).reshape(1, 1, 1, -1)
     expected = curve(times) * [np.nan, np.nan, 1, 1, np.nan, np.nan, 1, 1]
-    assert_allclose(sketch.sketched(curve, times), expected, atol=1e-11)
+    assert_allclose(sketch._sketched(curve, times), expected, atol=1e-11)
 
 
 @pytest.mark.parametrize("until", [None, 2])

@@ -130,3 +130,24 @@ def test_a_power_of_time_keeps_its_digits_from_an_hour_to_a_century(power, years
     )
     exact = scalar.integral(lambda x: x**power / (1 + discount) ** (3 + x * years), 0, 1, [])
     assert_allclose(model.simulate(replicates=1).totals()["Care"], exact * years, rtol=1e-8)
+
+
+@pytest.mark.parametrize("years", [1 / 365, 1 / 12, 2])
+@pytest.mark.parametrize(
+    ("factor", "discount", "rate"),
+    [
+        (1.02**hs.time, 0.035, 1.035 / 1.02),
+        (1, hs.steps(hs.time, {0: 0.035, 30: 0.035}), 1.035),
+        (1, 0.0015, 1.0015),
+    ],
+)
+def test_a_polynomial_keeps_its_digits_in_a_late_stay(factor, discount, rate, years):
+    rise = hs.time_in_state / years
+    model = hs.IndividualModel(
+        {"A": {"B": hs.after(50.3)}, "B": {"Dead": hs.after(years)}},
+        ["S"],
+        costs={"Care": {"B": (rise**2 * (1 - rise * hs.by("strategy", {"S": 0}))) * factor}},
+        discount=discount,
+    )
+    exact = scalar.integral(lambda x: x**2 / rate ** (50.3 + x * years), 0, 1, [])
+    assert_allclose(model.simulate(replicates=1).totals()["Care"], exact * years, rtol=1e-8)

@@ -268,3 +268,32 @@ def test_a_users_family_is_still_checked_on_a_surface(steps):
     assert_allclose(found[ended], units[ended], atol=1e-8)
     with pytest.raises(hs.InputError, match="falls to"):
         waits(curve, np.linspace(-1, 5.5, 9), 20, 100)
+
+
+SCORE = hs.Normal(1, 0.1) * X
+
+
+def bump(x):
+    return 1 + np.exp(-(((x - 0.65) / 0.02) ** 2))
+
+
+@pytest.mark.parametrize(
+    ("rate", "plain"),
+    [
+        (np.maximum(SCORE / 100, 0.003), lambda x: np.maximum(x / 100, 0.003)),
+        (hs.where(np.abs(SCORE - 0.65) < 0.04, 3, 1), lambda x: 1 + 2 * (np.abs(x - 0.65) < 0.04)),
+        (bump(SCORE), bump),
+    ],
+)
+def test_a_bend_or_a_narrow_band_in_a_score_is_no_surface(rate, plain):
+    ratio = np.exp(0.3 * hs.time)
+    as_ratio, as_rate = USUAL.hazard_ratio(10 * rate * ratio), hs.curve("exponential", rate=rate)
+    for curve in (as_ratio, as_rate.hazard_ratio(ratio)):
+        times, x, units = waits(curve, np.linspace(0, 1, 101), 2)
+        assert_allclose(plain(x) * np.expm1(0.3 * times) / 0.3, units, atol=1e-7)
+
+
+def test_a_ratio_that_is_negative_for_a_few_of_many_patients_is_refused():
+    curve = hs.curve("lognormal", meanlog=SCORE, sdlog=1)
+    with pytest.raises(hs.InputError, match=r"hazard ratio is -.*patient 0"):
+        waits(curve.hazard_ratio((SCORE - 0.002) * (1 + hs.time)), np.linspace(0.001, 0.9, 30), 2)
