@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr
 
+from hesimstats._kernels.quadrature import MOST_CASES
 from hesimstats.compiler.grid import GridFormulas
+from hesimstats.curves.curve import Floor
 from hesimstats.curves.instants import Stay
 from hesimstats.errors import InputError
 from hesimstats.quantities import variables
 from hesimstats.quantities.algebra import ZERO, is_zero
 from hesimstats.quantities.breaks import jumps
-from hesimstats.quantities.node import columns_in
+from hesimstats.quantities.node import columns_in, walk
 from hesimstats.quantities.scope import TIME, Flags, along, merge_flags
 from hesimstats.simulation.individual.courses import Course
 from hesimstats.simulation.individual.paths import Block, Floats, PathIndex, Positions, trial_block
@@ -109,16 +111,21 @@ class TreatmentPlan:
         return len(exits) == 1 and self._profiles([term, exits, self.spec.start]) > _MOST_PROFILES
 
     def _can_control(self, term: TimeOnTreatment) -> bool:
-        """Return whether all start in the state, on a few short curves that are seldom capped."""
+        """Return whether all start in the state, on a few short curves that are seldom capped.
+
+        With a floor on an exit they need not be short, since most paths are spared its integral.
+        """
         starts = sum(not is_zero(share) for share in self.spec.start)
         block = trial_block(self.spec, 1)
-        due = last_due(term, block.scope)
-        if starts > 1 or self._profiles(term.curve) > 4 or due >= LIFETIME:
+        due, exits = last_due(term, block.scope), block.graph.first_exits(term.states[0])
+        last = min(due, block.chunk.end)
+        is_floored = any(isinstance(node, Floor) for node in walk(exits))
+        is_short = (last if is_floored else due) < LIFETIME
+        if starts > 1 or self._profiles(term.curve) > MOST_CASES or not is_short:
             return False
-        times = along(TIME, np.linspace(0, min(due, block.chunk.end), 17)[1:])
+        times = along(TIME, np.linspace(0, last, max(int(4 * last), 16) + 1)[1:])
         try:
             on = np.exp(-term.curve._cumhaz(block.scope, times, 0.0))
-            exits = block.graph.first_exits(term.states[0])
             staying = np.exp(-sum(curve._cumhaz(block.scope, times, 0.0) for curve in exits))
         except InputError:  # A curve ends before the stopping rule.
             return False
