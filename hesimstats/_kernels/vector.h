@@ -72,12 +72,15 @@ HS_INLINE double hs_unseen(double x) {
     return held;
 }
 
-/* The output function of SplitMix64 (Steele, Lea and Flood 2014), a bijection. */
-HS_INLINE uint64_t hs_mix(uint64_t z) {
-    z = (z ^ (z >> 30)) * UINT64_C(0xBF58476D1CE4E5B9);
+/* The output function of SplitMix64 (Steele, Lea and Flood 2014), a bijection, in two halves. */
+HS_INLINE uint64_t hs_stir(uint64_t z) { return (z ^ (z >> 30)) * UINT64_C(0xBF58476D1CE4E5B9); }
+
+HS_INLINE uint64_t hs_settle(uint64_t z) {
     z = (z ^ (z >> 27)) * UINT64_C(0x94D049BB133111EB);
     return z ^ (z >> 31);
 }
+
+HS_INLINE uint64_t hs_mix(uint64_t z) { return hs_settle(hs_stir(z)); }
 
 /* A stretch of a cubic on which it rises: c[0] + c[1] u + c[2] u^2 + c[3] u^3, u = x - origin. */
 typedef struct {

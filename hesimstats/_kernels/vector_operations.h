@@ -61,8 +61,22 @@ HS_TERNARY(check, hs_unless(x, !((x >= y) & (x <= z))))
 HS_TERNARY(advance, hs_double(hs_bits(x) + hs_bits(y) * (uint32_t)hs_bits(z + HS_ROUNDER)))
 
 /* The uniform number of a key in a stream: an odd multiple of 2^-53, and so never 0 or 1. */
-HS_BINARY(uniform, hs_double(hs_mix(hs_bits(x) + hs_bits(y)) >> 12 | UINT64_C(0x3FF0000000000000))
-                       - 0.99999999999999988898)
+#define HS_UNIFORM(mixed) \
+    (hs_double((mixed) >> 12 | UINT64_C(0x3FF0000000000000)) - 0.99999999999999988898)
+HS_BINARY(uniform, HS_UNIFORM(hs_mix(hs_bits(x) + hs_bits(y))))
+
+/* Minus the log of that number, for a stream that is the same in every lane. */
+HS_LOOP(void, op_exponential)(HS_OPERANDS) {
+    const uint64_t stream = hs_bits(*b);
+    HS_BLOCKS(m) {
+        uint64_t stirred[HS_STAGE];
+        double k[HS_STAGE], f[HS_STAGE], s[HS_STAGE];
+        HS_EACH(i, m) stirred[i] = hs_stir(hs_bits(a[i]) + stream);
+        HS_EACH(i, m) f[i] = HS_UNIFORM(hs_settle(stirred[i]));
+        HS_EACH(i, m) f[i] = HS_NAME(log_reduced)(f[i], &k[i]), s[i] = f[i] / (2.0 + f[i]);
+        HS_EACH(i, m) out[i] = -HS_NAME(log_series)(k[i], f[i], s[i]);
+    }
+}
 
 /* erfcx, for numbers known to be at least 0. */
 HS_UNARY(erfcx_positive, HS_NAME(erfcx_one)(x))
@@ -106,6 +120,6 @@ static const hs_named_operation HS_NAME(operations)[] = {
     HS_LISTED(logical_and), HS_LISTED(logical_or), HS_LISTED(times), HS_LISTED(over),
     HS_LISTED(gain), HS_LISTED(provided), HS_LISTED(multiply_add), HS_LISTED(where),
     HS_LISTED(check), HS_LISTED(advance), HS_LISTED(uniform), HS_LISTED(whole_power),
-    HS_LISTED(erfcx_positive), HS_LISTED(ndtri),
+    HS_LISTED(erfcx_positive), HS_LISTED(ndtri), HS_LISTED(exponential),
     {NULL, NULL},
 };

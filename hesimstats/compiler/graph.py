@@ -27,6 +27,7 @@ COSTS = {
     **dict.fromkeys(["divide", "over", "sqrt", "lookup"], 3),
     **dict.fromkeys(["exp", "expm1", "log", "log1p", "uniform", "search"], 8),
     **dict.fromkeys(["erfcx_positive", "whole_power"], 10),
+    "exponential": 17,
     "ndtri": 25,
     **dict.fromkeys(["function", "smooth", "spline_root"], 40),
     **dict.fromkeys(["gamma", "integral", "surface", "loop", "call"], 500),
@@ -142,7 +143,8 @@ class Graph:
 
     def _divide(self, a: Value, b: Value) -> Value | None:
         # Multiplying is quicker but rounds twice, which is harmless only for a random number.
-        if _is_random(a) and not (b.varies & PATH or b.loops or b.equals(1)):
+        is_random = a.op == "log" and a.args[0].op == "exponential"
+        if is_random and not (b.varies & PATH or b.loops or b.equals(1)):
             return self("multiply", a, self("divide", 1.0, b))
         return self._over(a, b)
 
@@ -193,11 +195,6 @@ class Graph:
 
     def _less(self, a: Value, b: Value) -> Value | None:
         return self("less", a.args[0], b.args[0]) if a.op == b.op == "exp" else None
-
-
-def _is_random(value: Value) -> bool:
-    """Return whether a value is a uniform number, its exponential, or the log of that."""
-    return _is_random(value.args[0]) if value.op in ("log", "negative") else value.op == "uniform"
 
 
 def reachable(

@@ -10,6 +10,7 @@ import numpy as np
 from hesimstats.quantities.about import About
 
 T = TypeVar("T")
+_CONTAINERS = (dict, tuple, list)
 
 
 class _Unlocked(cached_property[Any]):
@@ -70,18 +71,19 @@ class Node:
         raise NotImplementedError
 
 
-def _outermost(tree: object) -> Iterator[Node]:
+def _outermost(tree: object) -> list[Node]:
     if isinstance(tree, Node):
-        yield tree
-    elif isinstance(tree, dict | tuple | list):
-        for item in tree.values() if isinstance(tree, dict) else tree:
-            yield from _outermost(item)
+        return [tree]
+    if not isinstance(tree, _CONTAINERS):
+        return []
+    items = tree.values() if isinstance(tree, dict) else tree
+    return [node for item in items for node in _outermost(item)]
 
 
 def walk(tree: object) -> Iterator[Node]:
     """Yield every node in a tree, or in a container of trees, once."""
     seen: set[int] = set()
-    waiting = list(_outermost(tree))[::-1]
+    waiting = _outermost(tree)[::-1]
     while waiting:
         node = waiting.pop()
         if id(node) not in seen:

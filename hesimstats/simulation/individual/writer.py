@@ -196,16 +196,17 @@ class StayWriter:
         self, stream: int, turn: Quantity | None = None, key: Quantity | None = None
     ) -> Quantity:
         """Return a stream's random number for this stay or another key, or a later `turn` of it."""
+        return Instruction("uniform", self._key_of(turn, key), self._bits(stream))
+
+    def _key_of(self, turn: Quantity | None, key: Quantity | None) -> Quantity:
         key = self.key if key is None else key
-        if turn is not None:
-            key = Instruction("advance", key, self._bits(_NEXT_ROUND), turn)
-        return Instruction("uniform", key, self._bits(stream))
+        return key if turn is None else Instruction("advance", key, self._bits(_NEXT_ROUND), turn)
 
     def exponential(
         self, stream: int, turn: Quantity | None = None, key: Quantity | None = None
     ) -> Quantity:
         """Return the same as a unit exponential."""
-        return -np.log(self.uniform(stream, turn, key))
+        return Instruction("exponential", self._key_of(turn, key), self._bits(stream))
 
     def count(self, account: str) -> None:
         """Add 1 to an account for each path that passes, whatever its weight."""
