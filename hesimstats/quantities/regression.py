@@ -1,6 +1,7 @@
 """A fitted formula's linear predictor as a quantity, and the substitution of its covariates."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import lru_cache
 from typing import Any, TypeVar
 
 import numpy as np
@@ -28,20 +29,38 @@ def shrink(values: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(values) if values.ndim else values
 
 
+class _Frame(Node):
+    """Some covariates as a frame, and the shape of the grid that its rows run over."""
+
+    def __init__(self, inputs: Mapping[str, Quantity]) -> None:
+        self.inputs = dict(inputs)
+
+    def _evaluate(self, scope: Scope) -> tuple[pd.DataFrame, tuple[int, ...]]:
+        values = np.broadcast_arrays(*(scope(quantity) for quantity in self.inputs.values()))
+        shape = values[0].shape if values else ()
+        columns = {name: value.ravel() for name, value in zip(self.inputs, values, strict=True)}
+        return pd.DataFrame(columns, index=range(int(np.prod(shape)))), shape
+
+
+@lru_cache(maxsize=256)
+def _frame_of(names: tuple[str, ...]) -> _Frame:
+    """Return the frame of some columns as they are, which the equations of a fit mostly share."""
+    return _Frame({name: covariate(name) for name in names})
+
+
 class DesignMatrix(Node):
     """A formula's columns, built together and read through `Term`."""
 
     def __init__(self, design: Any) -> None:
-        self.design = design
-        self.inputs = {name: covariate(name) for name in design.columns}
+        self.design, self.frame = design, _frame_of(tuple(design.columns))
+
+    @property
+    def inputs(self) -> dict[str, Quantity]:
+        """The quantity that each covariate is read from."""
+        return self.frame.inputs
 
     def _evaluate(self, scope: Scope) -> list[np.ndarray]:
-        values = np.broadcast_arrays(*(scope(quantity) for quantity in self.inputs.values()))
-        shape = values[0].shape if values else ()
-        frame = pd.DataFrame(
-            {name: value.ravel() for name, value in zip(self.inputs, values, strict=True)},
-            index=range(int(np.prod(shape))),
-        )
+        frame, shape = scope(self.frame)
         # Shrunk, so that a strategy's term is not multiplied out for every patient.
         return [shrink(column.reshape(shape)) for column in np.asarray(self.design.matrix(frame)).T]
 
